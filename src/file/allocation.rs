@@ -1,0 +1,252 @@
+//! Which pages are live, in memory. The lock here is never held across I/O.
+
+use std::collections::BTreeSet;
+use std::mem;
+
+use crossbeam_utils::CachePadded;
+
+use super::header::{MAX_GROUPS, PAGES_PER_GROUP, PAGES_PER_WORD, WORDS_PER_GROUP};
+use super::states::{LIVE_BITS, PageState, StateTable, locate};
+use crate::sync::Mutex;
+
+/// How far past the end a page may be created: each group on the way costs memory and a map.
+pub(super) const MAX_GAP: u64 = 1 << 24;
+
+pub(super) type MapWords = [u64; WORDS_PER_GROUP];
+
+pub(super) enum Refusal {
+    Live,
+    TooFar,
+}
+
+/// What a checkpoint has to store.
+pub(super) struct Changes {
+    pub(super) maps: Vec<(u64, MapWords)>,
+    pub(super) groups: u64,
+    pub(super) written_end: u64,
+}
+
+pub(super) struct Allocation {
+    /// Changed only under the lock of `books`.
+    states: StateTable,
+    books: CachePadded<Mutex<Books>>,
+}
+
+#[derive(Default)]
+struct Books {
+    groups: Vec<Group>,
+    /// The groups that have a free page.
+    with_room: BTreeSet<u64>,
+    /// The groups whose stored map is out of date.
+    changed: Vec<u64>,
+    /// One more than the highest live page.
+    live_end: u64,
+    /// One more than the highest page ever written.
+    written_end: u64,
+    /// No map that is stored, or on its way there, shows a page from here on as written.
+    recorded_end: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Group {
+    live: u16,
+    /// No earlier word has a free page.
+    first_roomy_word: u16,
+    changed: bool,
+}
+
+impl Books {
+    fn note_change(&mut self, group: u64) {
+        if !mem::replace(&mut self.groups[group as usize].changed, true) {
+            self.changed.push(group);
+        }
+    }
+
+    fn grow_to(&mut self, groups: u64) {
+        for group in self.groups.len() as u64..groups {
+            self.groups.push(Group::default());
+            self.with_room.insert(group);
+            self.note_change(group);
+        }
+    }
+}
+
+/// One more than the highest page of `group` that has one of the bits `mask` set.
+fn end_of(group: u64, mask: u64, word: impl Fn(usize) -> u64) -> Option<u64> {
+    (0..WORDS_PER_GROUP).rev().find_map(|index| {
+        let page = u64::from((word(index) & mask).checked_ilog2()?) / 2;
+        Some(group * PAGES_PER_GROUP + index as u64 * PAGES_PER_WORD + page + 1)
+    })
+}
+
+impl Allocation {
+    pub(super) fn new(written_end: u64) -> Self {
+        let books = Books {
+            written_end,
+            recorded_end: written_end,
+            ..Books::default()
+        };
+        Self {
+            states: StateTable::new(),
+            books: CachePadded::new(Mutex::new(books)),
+        }
+    }
+
+    /// Adds the next group as it is stored. False if a page in it is written but not live.
+    pub(super) fn load_group(&self, words: &MapWords) -> bool {
+        let mut books = self.books.lock();
+        let group = books.groups.len() as u64;
+        let mut entry = Group::default();
+        for (index, word) in words.iter().enumerate() {
+            self.states.set_word(group, index, *word);
+            entry.live += (word & LIVE_BITS).count_ones() as u16;
+        }
+        books.groups.push(entry);
+        if u64::from(entry.live) < PAGES_PER_GROUP {
+            books.with_room.insert(group);
+        }
+        let end = |mask| end_of(group, mask, |index| words[index]).unwrap_or(0);
+        books.live_end = books.live_end.max(end(LIVE_BITS));
+        books.written_end = books.written_end.max(end(!LIVE_BITS));
+        books.recorded_end = books.written_end;
+        words.iter().all(|word| word >> 1 & !word & LIVE_BITS == 0)
+    }
+
+    #[inline]
+    pub(super) fn state(&self, number: u64) -> PageState {
+        self.states.get(number)
+    }
+
+    pub(super) fn live_end(&self) -> u64 {
+        self.books.lock().live_end
+    }
+
+    pub(super) fn written_end(&self) -> u64 {
+        self.books.lock().written_end
+    }
+
+    pub(super) fn live_pages(&self) -> u64 {
+        let books = self.books.lock();
+        books.groups.iter().map(|group| u64::from(group.live)).sum()
+    }
+
+    /// Takes the lowest free number, unless every number is taken.
+    pub(super) fn allocate(&self) -> Option<u64> {
+        let mut books = self.books.lock();
+        if books.with_room.is_empty() {
+            let groups = books.groups.len() as u64;
+            books.grow_to(MAX_GROUPS.min(groups + 1));
+        }
+        let group = *books.with_room.first()?;
+        let entry = &mut books.groups[group as usize];
+        let (word, free) = (entry.first_roomy_word.into()..WORDS_PER_GROUP)
+            .map(|word| (word, !self.states.word(group, word) & LIVE_BITS))
+            .find(|(_, free)| *free != 0)?;
+        entry.first_roomy_word = word as u16;
+        let within = word as u64 * PAGES_PER_WORD + u64::from(free.trailing_zeros() / 2);
+        let number = group * PAGES_PER_GROUP + within;
+        self.occupy(&mut books, number);
+        Some(number)
+    }
+
+    pub(super) fn allocate_at(&self, number: u64) -> Result<(), Refusal> {
+        let mut books = self.books.lock();
+        let group = number / PAGES_PER_GROUP;
+        let mapped = books.groups.len() as u64 * PAGES_PER_GROUP;
+        if group >= MAX_GROUPS || number > mapped + MAX_GAP {
+            return Err(Refusal::TooFar);
+        }
+        if self.state(number) != PageState::Free {
+            return Err(Refusal::Live);
+        }
+        books.grow_to(group + 1);
+        self.occupy(&mut books, number);
+        Ok(())
+    }
+
+    fn occupy(&self, books: &mut Books, number: u64) {
+        self.set(books, number, PageState::Blank);
+        books.live_end = books.live_end.max(number + 1);
+        let group = number / PAGES_PER_GROUP;
+        let entry = &mut books.groups[group as usize];
+        entry.live += 1;
+        if u64::from(entry.live) == PAGES_PER_GROUP {
+            books.with_room.remove(&group);
+        }
+    }
+
+    fn set(&self, books: &mut Books, number: u64, state: PageState) {
+        self.states.set(number, state);
+        books.note_change(number / PAGES_PER_GROUP);
+    }
+
+    /// False if the page was not live.
+    pub(super) fn free(&self, number: u64) -> bool {
+        let mut books = self.books.lock();
+        if self.state(number) == PageState::Free {
+            return false;
+        }
+        self.set(&mut books, number, PageState::Free);
+        let (group, word, _) = locate(number);
+        books.with_room.insert(group);
+        let entry = &mut books.groups[group as usize];
+        entry.live -= 1;
+        entry.first_roomy_word = entry.first_roomy_word.min(word as u16);
+        if number + 1 == books.live_end {
+            let mut groups = books.groups[..=group as usize].iter();
+            let last = groups.rposition(|group| group.live > 0).unwrap_or(0) as u64;
+            let end = end_of(last, LIVE_BITS, |word| self.states.word(last, word));
+            books.live_end = end.unwrap_or(0);
+        }
+        true
+    }
+
+    /// Notes that writes of these pages have returned. Locks only for a page's first write.
+    #[inline]
+    pub(super) fn mark_written(&self, numbers: &[u64]) {
+        let mut books = None;
+        for &number in numbers {
+            if self.state(number) == PageState::Blank {
+                let books = books.get_or_insert_with(|| self.books.lock());
+                self.set(books, number, PageState::Written);
+                books.written_end = books.written_end.max(number + 1);
+            }
+        }
+    }
+
+    /// Whether a crash during the coming write of these pages leaves them blank or free, so that
+    /// nobody will look at their bytes.
+    pub(super) fn are_unrecorded(&self, numbers: &[u64]) -> bool {
+        let is_blank = |number: &u64| self.state(*number) == PageState::Blank;
+        numbers.iter().all(is_blank) && {
+            let recorded_end = self.books.lock().recorded_end;
+            numbers.iter().all(|number| *number >= recorded_end)
+        }
+    }
+
+    /// Copies the maps that changed, and counts them as stored from now on.
+    pub(super) fn take_changes(&self) -> Changes {
+        let mut books = self.books.lock();
+        books.recorded_end = books.written_end;
+        let changed = mem::take(&mut books.changed);
+        let copy = |group| {
+            books.groups[group as usize].changed = false;
+            let words = std::array::from_fn(|word| self.states.word(group, word));
+            (group, words)
+        };
+        let maps = changed.into_iter().map(copy).collect();
+        Changes {
+            maps,
+            groups: books.groups.len() as u64,
+            written_end: books.written_end,
+        }
+    }
+
+    /// Takes back changes that could not be stored.
+    pub(super) fn restore_changes(&self, changes: &Changes) {
+        let mut books = self.books.lock();
+        for (group, _) in &changes.maps {
+            books.note_change(*group);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! A file's way to its storage, with errors that name the page and the operation.
+
+use std::io;
+use std::sync::Arc;
+
+use super::batch::WriteBatch;
+use crate::error::{Error, IoOp, Result};
+use crate::page_id::{FileId, PageId};
+use crate::scheduler::{Extent, Scheduler};
+use crate::storage::{Device, SyncError};
+
+pub(super) struct Channel {
+    pub(super) id: FileId,
+    pub(super) device: Arc<Device>,
+    pub(super) scheduler: Arc<Scheduler>,
+}
+
+impl Channel {
+    #[cold]
+    pub(super) fn write_error(&self, number: Option<u64>, error: io::Error) -> Error {
+        let page = number.and_then(|number| PageId::new(self.id, number));
+        Error::io(IoOp::Write, page, error)
+    }
+
+    /// Writes each page of `batch` to its own place. A lone page is one call on this thread.
+    #[inline]
+    pub(super) fn write_pages(
+        &self,
+        batch: &mut WriteBatch,
+        offset_of: impl Fn(u64) -> u64,
+    ) -> Result<()> {
+        if let [number] = batch.staging.numbers[..] {
+            let image = &batch.staging.buffer[batch.slot(0)];
+            let written = self.device.write(image, offset_of(number));
+            return written.map_err(|error| self.write_error(Some(number), error));
+        }
+        let extent = |(index, number): (usize, &u64)| Extent {
+            offset: offset_of(*number),
+            bytes: batch.slot(index),
+        };
+        let numbers = batch.staging.numbers.iter();
+        let extents = numbers.enumerate().map(extent).collect();
+        let buffer = &mut batch.staging.buffer;
+        let written = self.scheduler.write(&self.device, buffer, extents);
+        written.map_err(|failure| {
+            let mut numbers = batch.staging.numbers.iter().copied();
+            let number = numbers.find(|number| offset_of(*number) == failure.offset);
+            self.write_error(number, failure.error)
+        })
+    }
+
+    pub(super) fn sync(&self) -> Result<()> {
+        self.device.sync().map_err(|error| match error {
+            SyncError::Failed(error) => {
+                tracing::error!(file = %self.id, %error, "a sync failed: reopen the file");
+                Error::io(IoOp::Sync, None, error)
+            }
+            SyncError::FailedEarlier => Error::SyncFailed(self.id),
+        })
+    }
+
+    /// After a failed sync nothing is known to be durable, so nothing may be built on it.
+    pub(super) fn check_syncs(&self) -> Result<()> {
+        if self.device.syncs().has_failed() {
+            return Err(Error::SyncFailed(self.id));
+        }
+        Ok(())
+    }
+}

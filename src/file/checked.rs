@@ -1,0 +1,160 @@
+//! The checked layout. `docs/format.md` has its bytes and the argument for its crash safety.
+
+use std::io;
+
+use super::allocation::Allocation;
+use super::batch::{BATCH_BYTES, WriteBatch};
+use super::channel::Channel;
+use super::doublewrite::{self, Doublewrite, Target};
+use super::header::{BLOCK, Header};
+use super::ledger::Ledger;
+use super::mirror::{Side, Summary};
+use super::read::Place;
+use super::states::PageState;
+use super::survey::{Survey, UNFINISHED};
+use super::trailer::{self, Kind};
+use crate::error::{Error, FileProblem, Result};
+use crate::page_id::{Lsn, PageId};
+use crate::storage::{AlignedBuf, Device, SyncError};
+use crate::sync::Mutex;
+
+pub(super) struct Checked {
+    pub(super) header: Header,
+    pub(super) allocation: Allocation,
+    pub(super) doublewrite: Option<Doublewrite>,
+    /// The last doublewrite record from before this open.
+    inherited_seq: u64,
+    /// Held through a sync, and by nothing else.
+    ledger: Mutex<Ledger>,
+}
+
+/// Makes an empty storage a page file. A crash leaves it either that, or recognisably unfinished.
+pub(super) fn format(device: &Device, header: &Header) -> io::Result<()> {
+    let mut marker = AlignedBuf::zeroed(BLOCK);
+    trailer::put(&mut marker, 0, UNFINISHED);
+    device.write(&marker, 0)?;
+    sync_at_open(device)?;
+    let summary = Summary::default().encode(header, 0);
+    summary.write(device, Side::First)?;
+    summary.write(device, Side::Second)?;
+    sync_at_open(device)?;
+    device.write(&header.encode(), 0)?;
+    sync_at_open(device)
+}
+
+fn sync_at_open(device: &Device) -> io::Result<()> {
+    device.sync().map_err(|error| match error {
+        SyncError::Failed(error) => error,
+        SyncError::FailedEarlier => io::Error::other("an earlier sync failed"),
+    })
+}
+
+/// Checks the image of a written page, and returns its LSN.
+#[inline]
+pub(super) fn verify(header: &Header, page: PageId, image: &mut [u8]) -> Result<Lsn> {
+    if header.address(Kind::Page, page.number()).matches(image) {
+        Ok(trailer::stamp(image).into())
+    } else {
+        Err(Error::PageDamaged(page))
+    }
+}
+
+impl Checked {
+    /// Checks the file, and only then repairs what a crash left.
+    pub(super) fn open(
+        channel: &Channel,
+        header: Header,
+        doublewrite: bool,
+    ) -> Result<Self, FileProblem> {
+        let device = &*channel.device;
+        let survey = Survey::take(device, &header)?;
+        // After a killed process, what was just read may be in the kernel's cache only.
+        sync_at_open(device).map_err(FileProblem::Io)?;
+        (survey.repairs.restore(device, &header)).map_err(FileProblem::Io)?;
+        let inherited_seq = survey.repairs.last_seq;
+        let recovering = inherited_seq > survey.summary.retired || !survey.outdated.is_empty();
+        let file = Self {
+            header,
+            allocation: survey.allocation,
+            doublewrite: doublewrite.then(|| Doublewrite::new(inherited_seq)),
+            inherited_seq,
+            ledger: Mutex::new(Ledger {
+                summary: Some(survey.summary),
+                groups: survey.summary.groups,
+                generation: survey.generation,
+                outdated: survey.outdated,
+            }),
+        };
+        if recovering {
+            file.sync(channel).map_err(|error| match error {
+                Error::Io { error, .. } => FileProblem::Io(error),
+                other => FileProblem::Io(other.into()),
+            })?;
+        }
+        Ok(file)
+    }
+
+    pub(super) fn batch_capacity(&self) -> usize {
+        match self.doublewrite {
+            Some(_) => doublewrite::capacity(&self.header),
+            None => BATCH_BYTES / self.header.page_size,
+        }
+    }
+
+    fn target<'a>(&'a self, channel: &'a Channel) -> Target<'a> {
+        Target {
+            channel,
+            header: &self.header,
+            allocation: &self.allocation,
+        }
+    }
+
+    /// Where the page is stored, or `None` if it is blank.
+    #[inline]
+    pub(super) fn locate(&self, page: PageId) -> Result<Option<Place>> {
+        match self.allocation.state(page.number()) {
+            PageState::Free => Err(Error::PageNotFound(page)),
+            PageState::Blank => Ok(None),
+            PageState::Written => Ok(Some(Place {
+                offset: self.header.page_offset(page.number()),
+                stored: self.header.page_size,
+            })),
+        }
+    }
+
+    /// Whether a page that a failed write tore is whole again now.
+    #[cold]
+    pub(super) fn try_mend(&self, channel: &Channel) -> bool {
+        let mend = |doublewrite: &Doublewrite| doublewrite.mend(self.target(channel)).is_ok();
+        self.doublewrite.as_ref().is_some_and(mend)
+    }
+
+    #[inline]
+    pub(super) fn write(&self, channel: &Channel, batch: &mut WriteBatch) -> Result<()> {
+        for index in 0..batch.len() {
+            let address = self
+                .header
+                .address(Kind::Page, batch.staging.numbers[index]);
+            let slot = batch.slot(index);
+            address.seal(&mut batch.staging.buffer[slot]);
+        }
+        match &self.doublewrite {
+            Some(doublewrite) => doublewrite.write(self.target(channel), batch)?,
+            None => channel.write_pages(batch, |number| self.header.page_offset(number))?,
+        }
+        self.allocation.mark_written(&batch.staging.numbers);
+        Ok(())
+    }
+
+    pub(super) fn sync(&self, channel: &Channel) -> Result<()> {
+        let mut ledger = self.ledger.lock();
+        channel.check_syncs()?;
+        let retired = match &self.doublewrite {
+            Some(doublewrite) => doublewrite.drain(self.target(channel))?,
+            None => self.inherited_seq,
+        };
+        let changes = self.allocation.take_changes();
+        let committed = ledger.commit(channel, &self.header, &changes, retired);
+        committed.inspect_err(|_| self.allocation.restore_changes(&changes))
+    }
+}

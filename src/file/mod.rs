@@ -1,0 +1,196 @@
+//! A file of pages, in the checked or the plain layout.
+//!
+//! The pool has at most one read or write of a page in flight, and never frees or truncates a page
+//! that has one. Everything else may overlap.
+
+mod allocation;
+mod batch;
+mod channel;
+mod checked;
+mod doublewrite;
+mod header;
+mod inspect;
+mod ledger;
+mod mirror;
+mod open;
+mod options;
+mod plain;
+mod read;
+mod states;
+mod survey;
+mod trailer;
+
+pub(crate) use batch::WriteBatch;
+pub use inspect::{Inspector, StoredPage};
+pub(crate) use open::OpenRequest;
+pub(crate) use options::{DEFAULT_PAGE_SIZE, check_page_size};
+pub use options::{FileOptions, Layout};
+pub(crate) use read::PageSink;
+pub use states::PageState;
+
+use crate::error::{Error, Result};
+use crate::page_id::{FileId, PageId};
+use allocation::{MAX_GAP, Refusal};
+use channel::Channel;
+use checked::Checked;
+use plain::Plain;
+
+/// How many evicted pages share a doublewrite record and its sync.
+const DOUBLEWRITE_EVICTIONS: usize = 32;
+
+pub(crate) struct PageFile {
+    channel: Channel,
+    page_size: usize,
+    batch_capacity: usize,
+    format: Format,
+}
+
+enum Format {
+    Checked(Box<Checked>),
+    Plain(Plain),
+}
+
+impl PageFile {
+    #[inline]
+    pub(crate) fn id(&self) -> FileId {
+        self.channel.id
+    }
+
+    #[inline]
+    pub(crate) fn page_size(&self) -> usize {
+        self.page_size
+    }
+
+    /// How many bytes at the start of a page are the user's.
+    #[inline]
+    pub(crate) fn usable_size(&self) -> usize {
+        match self.layout() {
+            Layout::Checked => self.page_size - trailer::TRAILER,
+            Layout::Plain => self.page_size,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn layout(&self) -> Layout {
+        match self.format {
+            Format::Checked(_) => Layout::Checked,
+            Format::Plain(_) => Layout::Plain,
+        }
+    }
+
+    /// One more than the highest live page number.
+    pub(crate) fn page_count(&self) -> u64 {
+        match &self.format {
+            Format::Checked(file) => file.allocation.live_end(),
+            Format::Plain(file) => file.page_count(),
+        }
+    }
+
+    /// Tells this file from others, unless it is a custom storage in the plain layout.
+    pub(crate) fn identity(&self) -> Option<u128> {
+        match &self.format {
+            Format::Checked(file) => Some(file.header.identity),
+            Format::Plain(file) => file.identity,
+        }
+    }
+
+    /// Takes no lock and writes nothing.
+    #[inline]
+    pub(crate) fn is_live(&self, page: PageId) -> bool {
+        page.file() == self.id()
+            && match &self.format {
+                Format::Checked(file) => file.allocation.state(page.number()) != PageState::Free,
+                Format::Plain(file) => page.number() < file.page_count(),
+            }
+    }
+
+    /// Takes the lowest free number. The page reads as zeros until it is written.
+    pub(crate) fn allocate(&self) -> Result<PageId> {
+        let number = match &self.format {
+            Format::Checked(file) => file.allocation.allocate(),
+            Format::Plain(file) => file.append(&self.channel, None)?.ok(),
+        };
+        let page = number.and_then(|number| PageId::new(self.id(), number));
+        let full = std::io::ErrorKind::FileTooLarge;
+        page.ok_or_else(|| self.channel.write_error(None, full.into()))
+    }
+
+    pub(crate) fn allocate_at(&self, page: PageId) -> Result<()> {
+        let taken = match &self.format {
+            Format::Checked(file) => file.allocation.allocate_at(page.number()),
+            Format::Plain(file) => file.append(&self.channel, Some(page.number()))?.map(drop),
+        };
+        taken.map_err(|refusal| match refusal {
+            Refusal::Live => Error::PageExists(page),
+            Refusal::TooFar => {
+                let reason = format!("{page} is more than {MAX_GAP} pages past the file's end");
+                Error::config("page number", reason)
+            }
+        })
+    }
+
+    /// Works in memory only, and never waits for I/O.
+    pub(crate) fn free(&self, page: PageId) -> Result<()> {
+        let Format::Checked(file) = &self.format else {
+            let reason = "a plain file keeps no record of free pages: truncate it instead";
+            return Err(Error::config("layout", reason));
+        };
+        let freed = file.allocation.free(page.number());
+        freed.then_some(()).ok_or(Error::PageNotFound(page))
+    }
+
+    /// Grows or truncates a plain file. To truncate, it passes `drop_cached` a function that ends
+    /// the life of the pages past the new end, in memory only.
+    pub(crate) fn set_page_count(
+        &self,
+        pages: u64,
+        drop_cached: impl FnOnce(&mut dyn FnMut()) -> Result<()>,
+    ) -> Result<()> {
+        let Format::Plain(file) = &self.format else {
+            let reason = "only a plain file has a length to set: create or delete pages instead";
+            return Err(Error::config("layout", reason));
+        };
+        file.set_page_count(&self.channel, pages, drop_cached)
+    }
+
+    #[inline]
+    pub(crate) fn batch(&self) -> WriteBatch {
+        WriteBatch::new(self.page_size, self.batch_capacity)
+    }
+
+    /// How many dirty pages an eviction should write together.
+    #[inline]
+    pub(crate) fn eviction_batch(&self) -> usize {
+        match &self.format {
+            Format::Checked(file) if file.doublewrite.is_some() => {
+                DOUBLEWRITE_EVICTIONS.min(self.batch_capacity)
+            }
+            _ => 1,
+        }
+    }
+
+    /// Writes and empties `batch`. After an error, any of its pages may be unwritten.
+    #[inline]
+    pub(crate) fn write(&self, batch: &mut WriteBatch) -> Result<()> {
+        let result = match &self.format {
+            _ if batch.is_empty() => Ok(()),
+            Format::Checked(file) => file.write(&self.channel, batch),
+            Format::Plain(file) => self.channel.write_pages(batch, |page| file.offset(page)),
+        };
+        batch.staging.numbers.clear();
+        result
+    }
+
+    /// Makes the finished writes and the allocation state durable.
+    pub(crate) fn sync(&self) -> Result<()> {
+        match &self.format {
+            Format::Checked(file) => file.sync(&self.channel),
+            Format::Plain(file) => file.sync(&self.channel),
+        }
+    }
+
+    /// Gives up the file's lock. Nothing may be written after this.
+    pub(crate) fn release(&self) {
+        self.channel.device.unlock();
+    }
+}

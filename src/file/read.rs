@@ -1,0 +1,132 @@
+//! Reading pages: one on the calling thread, or many through the scheduler.
+
+use std::io;
+use std::sync::Arc;
+
+use super::{Format, PageFile, checked};
+use crate::error::{Error, IoOp, Result};
+use crate::page_id::{Lsn, PageId};
+use crate::scheduler::ReadTarget;
+
+/// Where a page is to be read from.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub(super) offset: u64,
+    /// How many of its bytes the storage must have. The others are zeros if it lacks them.
+    pub(super) stored: usize,
+}
+
+/// The frame that a queued read fills.
+pub(crate) trait PageSink: Send + 'static {
+    fn page(&self) -> PageId;
+
+    /// A whole page, at the same address on every call.
+    fn buffer(&mut self) -> &mut [u8];
+
+    /// Called exactly once, on any thread.
+    fn complete(self: Box<Self>, result: Result<Lsn>);
+}
+
+struct QueuedRead {
+    file: Arc<PageFile>,
+    place: Place,
+    sink: Box<dyn PageSink>,
+}
+
+impl ReadTarget for QueuedRead {
+    fn buffer(&mut self) -> &mut [u8] {
+        self.sink.buffer()
+    }
+
+    fn complete(self: Box<Self>, result: io::Result<usize>) {
+        let (page, mut sink) = (self.sink.page(), self.sink);
+        let result = (self.file).finish_read(page, self.place, sink.buffer(), result);
+        // Whoever hears of the completion may expect to hold the file alone.
+        drop(self.file);
+        sink.complete(result);
+    }
+}
+
+impl PageFile {
+    /// Reads and verifies a page. `image` is a whole page, aligned for direct I/O.
+    #[inline]
+    pub(crate) fn read(&self, page: PageId, image: &mut [u8]) -> Result<Lsn> {
+        match (self.read_once(page, image), &self.format) {
+            (Err(Error::PageDamaged(_)), Format::Checked(file)) if file.try_mend(&self.channel) => {
+                self.read_once(page, image)
+            }
+            (result, _) => result,
+        }
+    }
+
+    #[inline]
+    fn read_once(&self, page: PageId, image: &mut [u8]) -> Result<Lsn> {
+        let Some(place) = self.locate(page)? else {
+            return Ok(blank(image));
+        };
+        let result = self.channel.device.read(image, place.offset);
+        self.finish_read(page, place, image, result)
+    }
+
+    /// Queues reads. Waits only while the queue is full.
+    pub(crate) fn read_many(self: &Arc<Self>, sinks: Vec<Box<dyn PageSink>>) {
+        let mut reads: Vec<(u64, Box<dyn ReadTarget>)> = Vec::with_capacity(sinks.len());
+        for mut sink in sinks {
+            match self.locate(sink.page()) {
+                Ok(Some(place)) => {
+                    let file = Arc::clone(self);
+                    reads.push((place.offset, Box::new(QueuedRead { file, place, sink })));
+                }
+                Ok(None) => {
+                    let lsn = blank(sink.buffer());
+                    sink.complete(Ok(lsn));
+                }
+                Err(error) => sink.complete(Err(error)),
+            }
+        }
+        self.channel.scheduler.read(&self.channel.device, reads);
+    }
+
+    /// `None` for a page that reads as zeros.
+    #[inline]
+    fn locate(&self, page: PageId) -> Result<Option<Place>> {
+        match &self.format {
+            Format::Checked(file) => file.locate(page),
+            Format::Plain(file) => file.locate(page).map(Some),
+        }
+    }
+
+    #[inline]
+    fn finish_read(
+        &self,
+        page: PageId,
+        place: Place,
+        image: &mut [u8],
+        result: io::Result<usize>,
+    ) -> Result<Lsn> {
+        let count = bytes_read(page, place.stored, result)?;
+        match &self.format {
+            Format::Checked(file) => checked::verify(&file.header, page, image),
+            Format::Plain(_) => Ok(blank(&mut image[count..])),
+        }
+    }
+}
+
+fn blank(image: &mut [u8]) -> Lsn {
+    image.fill(0);
+    Lsn::NONE
+}
+
+/// The count of a read of `page` that had to bring `stored` bytes.
+#[inline]
+pub(super) fn bytes_read(page: PageId, stored: usize, result: io::Result<usize>) -> Result<usize> {
+    let error = match result {
+        Ok(count) if count >= stored => return Ok(count),
+        Ok(_) => io::Error::new(
+            io::ErrorKind::UnexpectedEof,
+            "the file ends before the page does: it was truncated while in use",
+        ),
+        Err(error) => error,
+    };
+    Err(Error::io(IoOp::Read, Some(page), error))
+}

@@ -1,0 +1,197 @@
+//! Whole transfers over any storage.
+
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use super::sync_gate::{SyncError, SyncGate};
+use super::{AlignedBuf, DiskFile, Storage, platform};
+
+/// The smallest unit of direct I/O.
+const SECTOR: usize = 512;
+
+/// A storage with its short transfers, interruptions and panics dealt with.
+pub(crate) struct Device {
+    medium: Medium,
+    syncs: SyncGate,
+}
+
+enum Medium {
+    File(DiskFile),
+    Custom(Box<dyn Storage>),
+}
+
+impl Device {
+    pub(crate) fn file(file: DiskFile) -> Self {
+        Self::new(Medium::File(file))
+    }
+
+    pub(crate) fn custom(storage: Box<dyn Storage>) -> Self {
+        Self::new(Medium::Custom(storage))
+    }
+
+    fn new(medium: Medium) -> Self {
+        let syncs = SyncGate::default();
+        Self { medium, syncs }
+    }
+
+    pub(crate) fn as_file(&self) -> Option<&DiskFile> {
+        match &self.medium {
+            Medium::File(file) => Some(file),
+            Medium::Custom(_) => None,
+        }
+    }
+
+    #[cfg(all(target_os = "linux", not(loom)))]
+    pub(crate) fn raw_fd(&self) -> Option<std::os::fd::RawFd> {
+        use std::os::fd::AsRawFd;
+        self.as_file().map(|disk| disk.file.as_raw_fd())
+    }
+
+    /// Whether writes only copy into the kernel's cache, so that overlapping them gains nothing.
+    pub(crate) fn is_buffered_file(&self) -> bool {
+        self.as_file().is_some_and(|file| !file.direct)
+    }
+
+    #[inline]
+    fn call<T>(&self, mut operation: impl FnMut(&dyn Storage) -> io::Result<T>) -> io::Result<T> {
+        match &self.medium {
+            Medium::File(file) => uninterrupted(|| operation(file)),
+            Medium::Custom(storage) => {
+                catch_unwind(AssertUnwindSafe(|| uninterrupted(|| operation(&**storage))))
+                    .unwrap_or_else(|_| Err(io::Error::other("the storage panicked")))
+            }
+        }
+    }
+
+    /// Fills `buf`, or as much of it as lies before the end, and returns that length.
+    #[inline]
+    pub(crate) fn read(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+        let mut done = 0;
+        while done < buf.len() {
+            let rest = &mut buf[done..];
+            let count = self.call(|storage| storage.read_at(rest, offset + done as u64))?;
+            done += plausible(count, rest.len())?;
+            if self.is_end(count) {
+                break;
+            }
+        }
+        Ok(done)
+    }
+
+    /// A direct read stops inside a sector only at the end, and could not go on from there.
+    #[inline]
+    fn is_end(&self, count: usize) -> bool {
+        count == 0 || !count.is_multiple_of(SECTOR) && self.as_file().is_some_and(|f| f.direct)
+    }
+
+    #[inline]
+    pub(crate) fn write(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        let mut done = 0;
+        while done < buf.len() {
+            let rest = &buf[done..];
+            let count = self.call(|storage| storage.write_at(rest, offset + done as u64))?;
+            done += progress(plausible(count, rest.len())?)?;
+        }
+        Ok(())
+    }
+
+    /// [`read`](Self::read) into several buffers, as one operation of the storage.
+    pub(crate) fn read_vectored(
+        &self,
+        mut bufs: &mut [IoSliceMut<'_>],
+        offset: u64,
+    ) -> io::Result<usize> {
+        let Some(disk) = self.as_file() else {
+            let mut joined = AlignedBuf::zeroed(bufs.iter().map(|buf| buf.len()).sum());
+            let count = self.read(&mut joined, offset)?;
+            return io::Read::read_vectored(&mut &joined[..count], bufs);
+        };
+        let mut done = 0;
+        while !bufs.is_empty() {
+            let at = offset + done as u64;
+            let count = uninterrupted(|| platform::read_vectored(&disk.file, bufs, at))?;
+            done += count;
+            if self.is_end(count) {
+                break;
+            }
+            IoSliceMut::advance_slices(&mut bufs, count);
+        }
+        Ok(done)
+    }
+
+    /// [`write`](Self::write) from several buffers, as one operation of the storage.
+    pub(crate) fn write_vectored(
+        &self,
+        mut bufs: &mut [IoSlice<'_>],
+        mut offset: u64,
+    ) -> io::Result<()> {
+        if let [only] = bufs {
+            return self.write(only, offset);
+        }
+        let Some(disk) = self.as_file() else {
+            let mut joined = AlignedBuf::zeroed(bufs.iter().map(|buf| buf.len()).sum());
+            let count = io::Write::write_vectored(&mut &mut joined[..], bufs)?;
+            return self.write(&joined[..count], offset);
+        };
+        while !bufs.is_empty() {
+            let count = uninterrupted(|| platform::write_vectored(&disk.file, bufs, offset))?;
+            offset += progress(count)? as u64;
+            IoSlice::advance_slices(&mut bufs, count);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn size(&self) -> io::Result<u64> {
+        self.call(|storage| storage.size())
+    }
+
+    pub(crate) fn set_size(&self, size: u64) -> io::Result<()> {
+        self.call(|storage| storage.set_size(size))
+    }
+
+    /// Makes every write that has returned durable. After one failure it always fails.
+    pub(crate) fn sync(&self) -> Result<(), SyncError> {
+        self.syncs.pass(|| self.call(|storage| storage.sync()))
+    }
+
+    pub(crate) fn syncs(&self) -> &SyncGate {
+        &self.syncs
+    }
+
+    /// Lets others open the file.
+    pub(crate) fn unlock(&self) {
+        if let Some(file) = self.as_file() {
+            file.unlock();
+        }
+    }
+}
+
+#[inline]
+fn uninterrupted<T>(mut operation: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    // Signals do not come this many times in a row; a broken storage might answer so forever.
+    const RETRIES: usize = 1000;
+    for _ in 0..RETRIES {
+        match operation() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+    Err(ErrorKind::Interrupted.into())
+}
+
+#[inline]
+fn plausible(count: usize, asked: usize) -> io::Result<usize> {
+    if count > asked {
+        let reason = "the storage claims more bytes than it was asked for";
+        return Err(io::Error::other(reason));
+    }
+    Ok(count)
+}
+
+#[inline]
+fn progress(written: usize) -> io::Result<usize> {
+    match written {
+        0 => Err(ErrorKind::WriteZero.into()),
+        _ => Ok(written),
+    }
+}

@@ -1,0 +1,112 @@
+//! Bytes at offsets: the [`Storage`] trait, its file and memory versions, and the [`Device`] that
+//! turns any of them into whole transfers and syncs that remember a failure.
+
+mod aligned;
+mod device;
+mod disk_file;
+mod memory;
+mod platform;
+mod sync_gate;
+
+use std::io;
+use std::sync::Arc;
+
+pub(crate) use aligned::AlignedBuf;
+pub(crate) use device::Device;
+pub(crate) use disk_file::{DiskFile, OpenMode};
+pub(crate) use memory::MemoryStorage;
+pub(crate) use sync_gate::{SyncError, SyncTicket};
+
+/// A growable array of bytes that holds a page file: an engine's own device, encryption layer or
+/// remote store.
+///
+/// # What the pool does
+///
+/// - It calls from many threads at once, but never has two writes to the same bytes in flight.
+/// - Offsets, lengths and buffer addresses are multiples of the page size or of 4,096, whichever is
+///   smaller, except where it continues a short transfer.
+/// - It continues short transfers, retries [`Interrupted`](io::ErrorKind::Interrupted), and turns a
+///   panic into an I/O error.
+/// - It formats a storage whose size is 0. Keeping other users out is the storage's job.
+///
+/// # What the storage must do
+///
+/// - A read sees every write that has returned. Bytes that were never written read as zeros.
+/// - After a crash, all that returned before a successful [`sync`](Self::sync) began is there.
+///   Later writes may be lost, reordered or torn, but leave other bytes alone.
+///
+/// # Example
+///
+/// ```
+/// use std::{io, sync::Mutex};
+///
+/// struct Bytes(Mutex<Vec<u8>>);
+///
+/// impl pagepool::Storage for Bytes {
+///     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+///         let bytes = self.0.lock().unwrap();
+///         io::Read::read(&mut bytes.get(offset as usize..).unwrap_or_default(), buf)
+///     }
+///     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
+///         let mut bytes = self.0.lock().unwrap();
+///         let mut cursor = io::Cursor::new(&mut *bytes);
+///         cursor.set_position(offset);
+///         io::Write::write(&mut cursor, buf)
+///     }
+///     fn size(&self) -> io::Result<u64> {
+///         Ok(self.0.lock().unwrap().len() as u64)
+///     }
+///     fn set_size(&self, size: u64) -> io::Result<()> {
+///         self.0.lock().unwrap().resize(size as usize, 0);
+///         Ok(())
+///     }
+///     fn sync(&self) -> io::Result<()> {
+///         Ok(())
+///     }
+/// }
+/// ```
+pub trait Storage: Send + Sync + 'static {
+    /// Reads into the start of `buf` and returns how many bytes came: 0 only at the end.
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize>;
+
+    /// Writes the start of `buf`, growing the storage as needed, and returns how many bytes went.
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize>;
+
+    /// The length in bytes.
+    fn size(&self) -> io::Result<u64>;
+
+    /// Cuts the storage, or extends it with zeros. Only the plain layout calls this.
+    fn set_size(&self, size: u64) -> io::Result<()>;
+
+    /// Makes the finished writes and the length durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+macro_rules! forward_storage {
+    ($pointer:ident) => {
+        impl<S: Storage + ?Sized> Storage for $pointer<S> {
+            fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+                (**self).read_at(buf, offset)
+            }
+
+            fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
+                (**self).write_at(buf, offset)
+            }
+
+            fn size(&self) -> io::Result<u64> {
+                (**self).size()
+            }
+
+            fn set_size(&self, size: u64) -> io::Result<()> {
+                (**self).set_size(size)
+            }
+
+            fn sync(&self) -> io::Result<()> {
+                (**self).sync()
+            }
+        }
+    };
+}
+
+forward_storage!(Arc);
+forward_storage!(Box);
