@@ -101,6 +101,10 @@ pub enum IoOp {
     Resize,
     /// Starting one of the pool's threads.
     Spawn,
+    /// Writing the list of resident pages.
+    SaveWarmList,
+    /// Reading the list of resident pages.
+    LoadWarmList,
 }
 
 impl fmt::Display for IoOp {
@@ -111,6 +115,8 @@ impl fmt::Display for IoOp {
             Self::Sync => "sync",
             Self::Resize => "resize the file",
             Self::Spawn => "start a thread",
+            Self::SaveWarmList => "save the list of resident pages",
+            Self::LoadWarmList => "load the list of resident pages",
         })
     }
 }

@@ -189,6 +189,11 @@ impl PageFile {
         }
     }
 
+    /// Whether only reopening the file lets a sync succeed again.
+    pub(crate) fn has_failed_sync(&self) -> bool {
+        self.channel.device.syncs().has_failed()
+    }
+
     /// Gives up the file's lock. Nothing may be written after this.
     pub(crate) fn release(&self) {
         self.channel.device.unlock();

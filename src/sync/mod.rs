@@ -2,6 +2,15 @@
 //!
 //! `Arc` is always the standard one: no protocol here relies on the ordering of its counts.
 
+pub(crate) mod barrier;
+mod epoch_list;
+mod published;
+mod spin;
+
+pub(crate) use epoch_list::EpochList;
+pub(crate) use published::Published;
+pub(crate) use spin::Spin;
+
 use std::sync::PoisonError;
 use std::time::Duration;
 

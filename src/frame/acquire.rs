@@ -1,0 +1,327 @@
+//! Taking a latch or a pin on a page that a frame is believed to hold.
+//!
+//! Each attempt loads a word, checks the frame's page, and commits only if the word's version
+//! still stands. So a hold is never taken on another page than the one asked for.
+
+use std::mem;
+
+use super::latch::Snapshot;
+use super::parking::{Awaited, finish_now};
+use super::threads::{Entry, Mode, Slot};
+use super::{Exclusive, Frame, Loading, Patience, Pinned, Shared, ThreadIndex, Tracking};
+use crate::page_id::PageId;
+use crate::sync::Spin;
+use crate::sync::atomic::{Ordering::SeqCst, fence};
+
+/// A wish for a hold.
+#[derive(Clone, Copy)]
+pub(crate) struct Request {
+    pub(crate) page: PageId,
+    pub(crate) patience: Patience,
+    pub(crate) tracking: Tracking,
+}
+
+/// Why no hold was taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The page is not in the frame, or is on its way in or out.
+    Absent,
+    /// Someone else has the latch, and the request has no patience.
+    Latched,
+    /// The calling thread has the latch.
+    OwnGuard,
+    /// The count is at its limit.
+    TooMany,
+}
+
+/// What a fetch can end with.
+pub(crate) trait Hold<'a>: Sized {
+    /// The common case: no waiting, no retry.
+    fn acquire_quickly(frame: Frame<'a>, page: PageId, thread: ThreadIndex) -> Option<Self>;
+
+    /// The general case, for a request that does not yield.
+    fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal>;
+
+    /// Publishes a page that was just loaded, already held.
+    fn from_load(loading: Loading<'a>, tracking: Tracking) -> Self;
+
+    fn frame(&self) -> Frame<'a>;
+}
+
+impl<'a> Hold<'a> for Shared<'a> {
+    #[inline(always)]
+    fn acquire_quickly(frame: Frame<'a>, page: PageId, thread: ThreadIndex) -> Option<Self> {
+        let slot = frame.frames.threads.vacant_near(thread)?;
+        let latch = &frame.descriptor.latch;
+        let seen = latch.load();
+        if frame.page() != page {
+            return None;
+        }
+        if seen.admits_announced() {
+            return frame.try_announce(slot, seen);
+        }
+        let open = seen.admits_counted() && !frame.descriptor.status.peek().is_gated();
+        (open && latch.try_add_reader(seen)).then(|| {
+            slot.fill(Entry::new(frame.id, seen, Mode::Counted));
+            Self::held(frame, Some(slot), true)
+        })
+    }
+
+    fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal> {
+        finish_now(frame.read(request))
+    }
+
+    fn from_load(loading: Loading<'a>, tracking: Tracking) -> Self {
+        Self::counted(loading.open_with(|latch| latch.unlock(1), 0), tracking)
+    }
+
+    #[inline(always)]
+    fn frame(&self) -> Frame<'a> {
+        self.frame
+    }
+}
+
+impl<'a> Hold<'a> for Exclusive<'a> {
+    #[inline(always)]
+    fn acquire_quickly(frame: Frame<'a>, page: PageId, thread: ThreadIndex) -> Option<Self> {
+        let slot = frame.frames.threads.vacant_near(thread)?;
+        let latch = &frame.descriptor.latch;
+        let seen = latch.load();
+        let open = seen.is_idle() && !frame.descriptor.status.peek().is_gated();
+        (open && frame.page() == page && latch.try_lock_idle(seen)).then(|| {
+            slot.fill(Entry::new(frame.id, seen, Mode::Exclusive));
+            Self::held(frame, Some(slot)).dirtied()
+        })
+    }
+
+    fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal> {
+        finish_now(frame.write(request))
+    }
+
+    fn from_load(loading: Loading<'a>, tracking: Tracking) -> Self {
+        Self::locked(loading.open_with(|latch| latch.lock_loaded(), 0), tracking)
+    }
+
+    #[inline(always)]
+    fn frame(&self) -> Frame<'a> {
+        self.frame
+    }
+}
+
+impl<'a> Hold<'a> for Pinned<'a> {
+    fn acquire_quickly(frame: Frame<'a>, page: PageId, thread: ThreadIndex) -> Option<Self> {
+        (!thread.is_shared()).then(|| frame.try_pin(page).ok())?
+    }
+
+    fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal> {
+        frame.try_pin(request.page)
+    }
+
+    fn from_load(loading: Loading<'a>, _: Tracking) -> Self {
+        Self::counted(loading.open_with(|latch| latch.unlock(0), 1))
+    }
+
+    fn frame(&self) -> Frame<'a> {
+        self.frame
+    }
+}
+
+/// A writer's place in front of new readers. Dropping it lets them in again.
+pub(super) struct Pending<'a> {
+    frame: Frame<'a>,
+    seen: Snapshot,
+}
+
+impl<'a> Pending<'a> {
+    pub(super) fn try_new(frame: Frame<'a>, seen: Snapshot) -> Option<Self> {
+        frame.descriptor.latch.try_set_pending(seen).then(|| {
+            if seen.is_biased() {
+                // Rule 3. Pairs with the fence in `try_announce`: either that reader sees the
+                // pending flag, or `try_complete` sees its slot.
+                fence(SeqCst);
+            }
+            Self { frame, seen }
+        })
+    }
+
+    /// Takes the write latch if no reader is left but the caller's own. On success `self` must be
+    /// forgotten.
+    fn try_complete(&self, own_slot: Option<Slot<'_>>, own_readers: u32) -> bool {
+        // Slots first: an announced reader can still add a counted latch, never the reverse.
+        let mut announced = self.frame.announcements(self.seen);
+        announced.all(|slot| own_slot.is_some_and(|own| own.is(slot)))
+            && (self.frame.descriptor.latch).try_complete_pending(own_readers)
+    }
+
+    /// Takes the write latch or gives up, waiting for nothing but the pool's own brief copy.
+    pub(super) fn complete_now(self, own_slot: Option<Slot<'_>>, own_readers: u32) -> Option<()> {
+        let (spin, latch) = (Spin::default(), &self.frame.descriptor.latch);
+        while !self.try_complete(own_slot, own_readers) {
+            let announced = self.frame.announcements(self.seen).count();
+            if announced > usize::from(own_slot.is_some()) || latch.load().readers() > own_readers {
+                return None;
+            }
+            spin.relax();
+        }
+        mem::forget(self);
+        Some(())
+    }
+}
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        self.frame.descriptor.latch.cancel_pending();
+        self.frame.released();
+    }
+}
+
+impl<'a> Frame<'a> {
+    pub(crate) async fn read(self, request: Request) -> Result<Shared<'a>, Refusal> {
+        let attempt = |has_turn| self.try_read(request, has_turn);
+        self.take_turn(request.patience, attempt).await
+    }
+
+    pub(crate) async fn write(self, request: Request) -> Result<Exclusive<'a>, Refusal> {
+        let attempt = |has_turn| self.try_begin_write(request, has_turn);
+        if let Some(pending) = self.take_turn(request.patience, attempt).await? {
+            if request.patience == Patience::Try {
+                pending.complete_now(None, 0).ok_or(Refusal::Latched)?;
+            } else {
+                let drained = |_| pending.try_complete(None, 0).then_some(());
+                self.wait(Awaited::Readers, request.patience, drained).await;
+                mem::forget(pending);
+            }
+        }
+        Ok(Exclusive::locked(self, request.tracking))
+    }
+
+    #[inline(always)]
+    fn try_announce(self, slot: Slot<'a>, seen: Snapshot) -> Option<Shared<'a>> {
+        slot.fill(Entry::new(self.id, seen, Mode::Announced));
+        // Rule 3. Pairs with the fence in `Pending::try_new`.
+        fence(SeqCst);
+        // The acquiring load orders this reader after a writer that came and went since `seen`.
+        if self.descriptor.latch.load().still_admits_announced(seen) {
+            return Some(Shared::held(self, Some(slot), false));
+        }
+        std::hint::cold_path();
+        slot.clear();
+        self.released();
+        None
+    }
+
+    /// Repeats `attempt` for as long as it finds the latch taken and `patience` allows.
+    pub(super) async fn take_turn<T>(
+        self,
+        patience: Patience,
+        attempt: impl Fn(bool) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let settled = |has_turn| match attempt(has_turn) {
+            Err(Refusal::Latched | Refusal::OwnGuard) if patience == Patience::Try => {
+                Some(Err(Refusal::Latched))
+            }
+            Err(Refusal::Latched) => None,
+            outcome => Some(outcome),
+        };
+        self.wait(Awaited::Latch, patience, settled).await
+    }
+
+    /// The latch word, if the frame holds `page` and is not being evicted.
+    pub(super) fn latch_of(self, page: PageId) -> Result<Snapshot, Refusal> {
+        let seen = self.descriptor.latch.load();
+        let leaving = seen.is_exclusive() && self.descriptor.status.load().is_reserved();
+        match seen.is_ready() && self.page() == page && !leaving {
+            true => Ok(seen),
+            false => Err(Refusal::Absent),
+        }
+    }
+
+    fn must_queue(self, seen: Snapshot, has_turn: bool) -> bool {
+        seen.has_writer() || !has_turn && self.descriptor.status.peek().is_gated()
+    }
+
+    /// The calling thread's guard, which a task must ignore: the thread is not its own.
+    fn blocking_guard(self, request: Request, seen: Snapshot) -> Option<Mode> {
+        (request.patience != Patience::Yield).then(|| self.own_guard(seen))?
+    }
+
+    fn try_read(self, request: Request, has_turn: bool) -> Result<Shared<'a>, Refusal> {
+        let spin = Spin::default();
+        loop {
+            let seen = self.latch_of(request.page)?;
+            if self.must_queue(seen, has_turn) {
+                match self.blocking_guard(request, seen) {
+                    Some(Mode::Exclusive) => return Err(Refusal::OwnGuard),
+                    // The writers wait for this thread, so it must not wait for them.
+                    Some(_) if !seen.is_exclusive() => {}
+                    _ => return Err(Refusal::Latched),
+                }
+            }
+            if seen.is_full() {
+                return Err(Refusal::TooMany);
+            }
+            if self.descriptor.latch.try_add_reader(seen) {
+                return Ok(Shared::counted(self, request.tracking));
+            }
+            spin.lost_race();
+        }
+    }
+
+    /// Takes the write latch outright (`None`), or the first place behind the present readers.
+    fn try_begin_write(
+        self,
+        request: Request,
+        has_turn: bool,
+    ) -> Result<Option<Pending<'a>>, Refusal> {
+        let spin = Spin::default();
+        loop {
+            let seen = self.latch_of(request.page)?;
+            if !seen.is_idle() && self.blocking_guard(request, seen).is_some() {
+                return Err(Refusal::OwnGuard);
+            }
+            if self.must_queue(seen, has_turn) {
+                return Err(Refusal::Latched);
+            }
+            if !seen.is_idle() {
+                if let Some(pending) = Pending::try_new(self, seen) {
+                    return Ok(Some(pending));
+                }
+            } else if self.descriptor.latch.try_lock_idle(seen) {
+                return Ok(None);
+            }
+            spin.lost_race();
+        }
+    }
+
+    /// Turns the caller's read latch, announced in `own_slot` or else counted, into the write
+    /// latch.
+    pub(super) fn try_lock_as_reader(self, own_slot: Option<Slot<'_>>) -> bool {
+        let own_readers = u32::from(own_slot.is_none());
+        loop {
+            let seen = self.descriptor.latch.load();
+            if self.must_queue(seen, false) || seen.readers() > own_readers {
+                return false;
+            }
+            if let Some(pending) = Pending::try_new(self, seen) {
+                return pending.complete_now(own_slot, own_readers).is_some();
+            }
+        }
+    }
+
+    fn try_pin(self, page: PageId) -> Result<Pinned<'a>, Refusal> {
+        let spin = Spin::default();
+        loop {
+            let seen = self.descriptor.status.load();
+            if !seen.is_open() || self.page() != page {
+                return Err(Refusal::Absent);
+            }
+            if seen.is_full() {
+                return Err(Refusal::TooMany);
+            }
+            if self.descriptor.status.try_pin(seen) {
+                return Ok(Pinned::counted(self));
+            }
+            spin.lost_race();
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! The latch word: who may touch a frame's bytes.
+//!
+//! A writer that finds the frame unused goes straight to `EXCLUSIVE`. Otherwise it sets `PENDING`,
+//! which holds back new readers, waits for the present ones, and then trades it for `EXCLUSIVE`.
+//! While `EXCLUSIVE` is set only its owner changes the word, so a plain store releases it.
+//!
+//! Every acquisition is `Acquire` and every release is `Release`: that pair orders the page's
+//! bytes between one holder and the next.
+
+use crate::sync::atomic::AtomicU64;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+const READER_BITS: u32 = 20;
+const FLAG_BITS: u32 = 6;
+const STREAK_BITS: u32 = 8;
+const STREAK_SHIFT: u32 = READER_BITS + FLAG_BITS;
+/// The version fills the rest. It counts the pages that the frame has held.
+pub(super) const VERSION_SHIFT: u32 = STREAK_SHIFT + STREAK_BITS;
+
+/// Counted readers. Announced ones do not show here.
+const READERS: u64 = (1 << READER_BITS) - 1;
+/// The pool is copying the page out to write it.
+const COPYING: u64 = 1 << READER_BITS;
+const PENDING: u64 = COPYING << 1;
+const EXCLUSIVE: u64 = COPYING << 2;
+/// The frame holds a whole page.
+const READY: u64 = COPYING << 3;
+/// Readers may announce themselves instead of being counted, so a writer must look for them.
+const BIASED: u64 = COPYING << 4;
+/// This page has lost its bias to a writer before.
+const REVOKED: u64 = COPYING << 5;
+/// Counted reads since the last write.
+const STREAK: u64 = ((1 << STREAK_BITS) - 1) << STREAK_SHIFT;
+const VERSION: u64 = u64::MAX << VERSION_SHIFT;
+
+/// Reads in a row that earn the bias. Revoking it costs about as much as a hundred reads gain, so
+/// a page that writers have come back to must prove itself for that long.
+const FIRST_BIAS_AFTER: u64 = if cfg!(loom) { 1 } else { 3 };
+const NEXT_BIAS_AFTER: u64 = if cfg!(loom) { 1 } else { 200 };
+
+const _: () = assert!(REVOKED < 1 << STREAK_SHIFT && NEXT_BIAS_AFTER < 1 << STREAK_BITS);
+
+/// One value of the word.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Snapshot(u64);
+
+impl Snapshot {
+    /// The version, in place: the low [`VERSION_SHIFT`] bits are zero.
+    #[inline(always)]
+    pub(super) fn version(self) -> u64 {
+        self.0 & VERSION
+    }
+
+    pub(super) fn readers(self) -> u32 {
+        (self.0 & READERS) as u32
+    }
+
+    pub(super) fn is_ready(self) -> bool {
+        self.0 & READY != 0
+    }
+
+    pub(super) fn is_biased(self) -> bool {
+        self.0 & BIASED != 0
+    }
+
+    pub(super) fn is_copying(self) -> bool {
+        self.0 & COPYING != 0
+    }
+
+    pub(super) fn is_exclusive(self) -> bool {
+        self.0 & EXCLUSIVE != 0
+    }
+
+    pub(super) fn has_writer(self) -> bool {
+        self.0 & (PENDING | EXCLUSIVE) != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn is_full(self) -> bool {
+        self.0 & READERS == READERS
+    }
+
+    /// The bias is only ever set on a ready page that is not exclusively latched.
+    #[inline(always)]
+    pub(super) fn admits_announced(self) -> bool {
+        self.0 & (BIASED | PENDING) == BIASED
+    }
+
+    /// Whether this is still the page of `earlier`, which admitted announced readers, and still
+    /// admits them.
+    #[inline(always)]
+    pub(super) fn still_admits_announced(self, earlier: Self) -> bool {
+        (self.0 ^ earlier.0) & (VERSION | BIASED | PENDING) == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn admits_counted(self) -> bool {
+        self.0 & (READY | PENDING | EXCLUSIVE) == READY && !self.is_full()
+    }
+
+    /// Whether a writer has nobody to wait for and nobody to look for.
+    #[inline(always)]
+    pub(super) fn is_idle(self) -> bool {
+        self.0 & (READERS | COPYING | PENDING | EXCLUSIVE | BIASED | READY) == READY
+    }
+
+    #[inline(always)]
+    fn with_reader(self) -> u64 {
+        let needed = match self.0 & REVOKED {
+            0 => FIRST_BIAS_AFTER,
+            _ => NEXT_BIAS_AFTER,
+        };
+        if self.0 & STREAK < needed << STREAK_SHIFT {
+            self.0 + 1 + (1 << STREAK_SHIFT)
+        } else if self.0 & PENDING == 0 {
+            (self.0 + 1) | BIASED
+        } else {
+            self.0 + 1
+        }
+    }
+}
+
+/// The word. Transitions that take a [`Snapshot`] fail if the word has changed since.
+#[derive(Default)]
+pub(super) struct Latch(AtomicU64);
+
+impl Latch {
+    #[inline(always)]
+    pub(super) fn load(&self) -> Snapshot {
+        Snapshot(self.0.load(Acquire))
+    }
+
+    #[inline(always)]
+    fn acquire(&self, seen: Snapshot, next: u64) -> bool {
+        (self.0.compare_exchange(seen.0, next, Acquire, Relaxed)).is_ok()
+    }
+
+    #[inline(always)]
+    #[must_use]
+    pub(super) fn try_add_reader(&self, seen: Snapshot) -> bool {
+        debug_assert!(seen.is_ready() && !seen.is_exclusive() && !seen.is_full());
+        self.acquire(seen, seen.with_reader())
+    }
+
+    #[inline(always)]
+    pub(super) fn remove_reader(&self) {
+        self.0.fetch_sub(1, Release);
+    }
+
+    #[inline(always)]
+    #[must_use]
+    pub(super) fn try_lock_idle(&self, seen: Snapshot) -> bool {
+        debug_assert!(seen.is_idle());
+        self.acquire(seen, seen.0 | EXCLUSIVE)
+    }
+
+    #[must_use]
+    pub(super) fn try_set_pending(&self, seen: Snapshot) -> bool {
+        debug_assert!(seen.is_ready() && !seen.has_writer());
+        self.acquire(seen, seen.0 | PENDING)
+    }
+
+    pub(super) fn cancel_pending(&self) {
+        self.0.fetch_and(!PENDING, Release);
+    }
+
+    /// Trades `PENDING` for `EXCLUSIVE`, if no counted reader is left but `own_readers`.
+    #[must_use]
+    pub(super) fn try_complete_pending(&self, own_readers: u32) -> bool {
+        let seen = self.load();
+        let revoked = if seen.is_biased() { REVOKED } else { 0 };
+        let next = seen.0 & (VERSION | READY | REVOKED) | revoked | EXCLUSIVE;
+        seen.readers() == own_readers && !seen.is_copying() && self.acquire(seen, next)
+    }
+
+    /// Ends `EXCLUSIVE`, leaving the page ready and with this many readers.
+    #[inline(always)]
+    pub(super) fn unlock(&self, readers: u32) {
+        let kept = self.0.load(Relaxed) & (VERSION | REVOKED);
+        self.0.store(kept | READY | u64::from(readers), Release);
+    }
+
+    /// Makes a loaded page ready and exclusively latched at once.
+    pub(super) fn lock_loaded(&self) {
+        // Release pairs with `load`: whoever sees `READY` sees which page this is.
+        (self.0).store(self.0.load(Relaxed) | READY | EXCLUSIVE, Release);
+    }
+
+    /// Ends `EXCLUSIVE` or a failed load, leaving the frame empty under a new version.
+    pub(super) fn vacate(&self) {
+        let version = self.0.load(Relaxed) & VERSION;
+        (self.0).store(version.wrapping_add(1 << VERSION_SHIFT), Release);
+    }
+
+    #[must_use]
+    pub(super) fn try_start_copy(&self, seen: Snapshot) -> bool {
+        debug_assert!(seen.is_ready() && !seen.is_exclusive() && !seen.is_copying());
+        self.acquire(seen, seen.0 | COPYING)
+    }
+
+    pub(super) fn end_copy(&self) {
+        self.0.fetch_and(!COPYING, Release);
+    }
+}

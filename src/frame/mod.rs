@@ -1,0 +1,127 @@
+//! Frames: the memory that holds pages, and the protocols that guard it.
+//!
+//! This module turns the numbered access rules of `docs/design.md` into tokens. [`Shared`],
+//! [`Exclusive`], [`Pinned`], [`Loading`], [`Claimed`] and [`Copying`] each prove one right to a
+//! frame and give it up on drop, so the layers above need no `unsafe`.
+
+mod acquire;
+mod arena;
+mod descriptor;
+mod hold;
+mod latch;
+mod lifecycle;
+mod owned;
+mod parking;
+mod region;
+mod save;
+mod status;
+mod thread_index;
+mod threads;
+
+pub(crate) use acquire::{Hold, Refusal, Request};
+pub(crate) use descriptor::{History, Tenant};
+pub(crate) use hold::{Exclusive, Pinned, Shared, Tracking};
+pub(crate) use lifecycle::{Claimed, EmptyFrame, IfDirty, Loading, Obstacle};
+pub(crate) use owned::{ExclusiveKind, FrameOwner, LoadingKind, Owned, PinnedKind, SharedKind};
+pub(crate) use parking::Patience;
+pub(crate) use region::{Density, ZeroValid, ZeroedArray};
+pub(crate) use save::{Copying, SaveAttempt, Saving};
+pub(crate) use thread_index::{MAX_THREADS, ThreadIndex};
+
+use arena::Arena;
+use descriptor::Descriptor;
+use parking::ParkingLot;
+use save::DirtyTracker;
+use threads::Threads;
+
+use crate::error::Result;
+use crate::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::sync::barrier;
+
+/// The most frames that a pool can have.
+pub(crate) const MAX_FRAMES: usize = (u32::MAX >> 1) as usize;
+
+/// Names a frame. Real frames count from 1, so that zeroed memory names none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct FrameId(pub(crate) u32);
+
+impl FrameId {
+    /// A frame that has a descriptor but never a page, which spares the hit path a test.
+    pub(crate) const NONE: Self = Self(0);
+
+    #[inline(always)]
+    fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// All the frames of a pool.
+pub(crate) struct Frames {
+    descriptors: ZeroedArray<Descriptor>,
+    arena: Arena,
+    threads: Threads,
+    parking: ParkingLot,
+    dirty: DirtyTracker,
+    /// How many frames were ever handed out; the memory of the others is untouched.
+    minted: AtomicU32,
+    /// Whether releases need a real fence, for want of [`barrier::is_asymmetric`].
+    fenced: bool,
+}
+
+impl Frames {
+    /// Maps room for `count` frames, at most [`MAX_FRAMES`], without touching any.
+    pub(crate) fn new(count: usize, page_size: usize) -> Result<Self> {
+        Ok(Self {
+            arena: Arena::new(count, page_size)?,
+            descriptors: ZeroedArray::new(count + 1, Density::Dense)?,
+            threads: Threads::new()?,
+            parking: ParkingLot::new(count),
+            dirty: DirtyTracker::new(count + 1)?,
+            minted: AtomicU32::new(0),
+            fenced: !barrier::is_asymmetric(),
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self, id: FrameId) -> Frame<'_> {
+        Frame {
+            frames: self,
+            descriptor: &self.descriptors[id.index()],
+            id,
+        }
+    }
+
+    /// Every frame that was ever in use, lowest first.
+    pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = Frame<'_>> {
+        (1..=self.minted.load(Relaxed)).map(|id| self.get(FrameId(id)))
+    }
+
+    pub(crate) fn page_size(&self) -> usize {
+        self.arena.page_size()
+    }
+
+    /// The guards and pins that are held now.
+    pub(crate) fn holds(&self) -> usize {
+        self.threads.holds()
+    }
+
+    /// How often a thread or task has gone to sleep on a latch.
+    pub(crate) fn latch_waits(&self) -> u64 {
+        self.threads.latch_waits()
+    }
+}
+
+/// One frame. It proves nothing: the page in it can change at any time.
+#[derive(Clone, Copy)]
+pub(crate) struct Frame<'a> {
+    frames: &'a Frames,
+    descriptor: &'a Descriptor,
+    id: FrameId,
+}
+
+impl Frame<'_> {
+    #[inline(always)]
+    pub(crate) fn id(self) -> FrameId {
+        self.id
+    }
+}

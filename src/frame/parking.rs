@@ -1,0 +1,338 @@
+//! Waiting for a frame to change, as a thread or as a task.
+//!
+//! A waiter queues its waker, sets the frame's sleepers flag, runs a barrier and looks again. A
+//! releaser changes the frame, runs the other half of the barrier and looks at the flag. One of
+//! them sees the other, so no wake-up is lost.
+//!
+//! Latches go to whoever comes first, which keeps them fast when threads outnumber cores. A waiter
+//! that this has starved closes the frame's gate, and the starving then take turns.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
+
+use crossbeam_utils::CachePadded;
+
+use super::threads::Tally;
+use super::{Frame, FrameId, Frames, status};
+use crate::page_id::PageId;
+use crate::sync::atomic::{Ordering, fence};
+use crate::sync::{Condvar, Mutex, Spin, barrier};
+
+/// After this long a waiter starves. A thread sleeps that long on a timer, which covers for a lost
+/// wake-up, so that short waits need no heavy barrier.
+const STARVES_AFTER: Duration = Duration::from_millis(2);
+
+/// What to do when a frame is not available.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Patience {
+    /// Give up on a latch, but block for the pool's own I/O.
+    Try,
+    Block,
+    /// Return to the executor.
+    Yield,
+}
+
+/// Runs a future whose patience is not [`Patience::Yield`], and which so never suspends.
+pub(super) fn finish_now<T>(future: impl Future<Output = T>) -> T {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => unreachable!("a blocking wait was suspended"),
+    }
+}
+
+/// What a waiter waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Awaited {
+    /// Its turn at the latch.
+    Latch,
+    /// The readers to leave, as the pending writer.
+    Readers,
+    /// A change of the status word, which needs no barrier since the flag is in the same word.
+    Status,
+}
+
+struct Waiter {
+    frame: FrameId,
+    ticket: u64,
+    awaited: Awaited,
+    starving: bool,
+    /// `None` from the wake-up until it sleeps again.
+    waker: Option<Waker>,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiters: Vec<Waiter>,
+    last_ticket: u64,
+}
+
+impl Queue {
+    fn turn(&self, frame: FrameId) -> Option<u64> {
+        let mut waiters = self.waiters.iter();
+        (waiters.find(|waiter| waiter.frame == frame && waiter.starving)).map(|first| first.ticket)
+    }
+
+    fn publish(&self, frame: Frame<'_>) {
+        let mut waiters = self.waiters.iter();
+        let sleepers = waiters.any(|waiter| waiter.frame == frame.id && waiter.waker.is_some());
+        let gated = self.turn(frame.id).is_some();
+        frame.descriptor.status.set_waiters(sleepers, gated);
+    }
+
+    /// The wakers of all who could now get on. The others wake when the turn passes.
+    fn take_wakers(&mut self, frame: FrameId) -> Vec<Waker> {
+        let turn = self.turn(frame);
+        let waiters = self.waiters.iter_mut();
+        waiters
+            .filter(|waiter| waiter.frame == frame)
+            .filter(|waiter| {
+                waiter.awaited != Awaited::Latch || turn.is_none_or(|turn| turn == waiter.ticket)
+            })
+            .filter_map(|waiter| waiter.waker.take())
+            .collect()
+    }
+}
+
+pub(super) struct ParkingLot(Box<[CachePadded<Mutex<Queue>>]>);
+
+impl ParkingLot {
+    pub(super) fn new(frames: usize) -> Self {
+        let queues = 0..(frames / 32).clamp(1, 256);
+        Self(queues.map(|_| CachePadded::default()).collect())
+    }
+
+    fn queue(&self, frame: FrameId) -> &Mutex<Queue> {
+        &self.0[frame.index() % self.0.len()]
+    }
+}
+
+/// One wait. It leaves the queue on drop, so a future can be dropped at any point.
+struct Wait<'a> {
+    frame: Frame<'a>,
+    awaited: Awaited,
+    /// Its ticket, and when it first queued.
+    queued: Option<(u64, Instant)>,
+    starving: bool,
+}
+
+impl Wait<'_> {
+    fn queue(&self) -> &Mutex<Queue> {
+        self.frame.frames.parking.queue(self.frame.id)
+    }
+
+    fn is_overdue(&self) -> bool {
+        (self.queued).is_some_and(|(_, since)| cfg!(loom) || since.elapsed() >= STARVES_AFTER)
+    }
+
+    fn has_turn(&self) -> bool {
+        let ticket = self.queued.map(|(ticket, _)| ticket);
+        self.starving && self.queue().lock().turn(self.frame.id) == ticket
+    }
+
+    fn enqueue(&mut self, waker: Waker) {
+        self.starving = self.awaited == Awaited::Latch && self.is_overdue();
+        let frames = self.frame.frames;
+        let mut queue = frames.parking.queue(self.frame.id).lock();
+        let (ticket, _) = *self.queued.get_or_insert_with(|| {
+            if self.awaited != Awaited::Status {
+                frames.threads.add(Tally::LatchWaits, 1);
+            }
+            queue.last_ticket += 1;
+            (queue.last_ticket, Instant::now())
+        });
+        let waiter = Waiter {
+            frame: self.frame.id,
+            ticket,
+            awaited: self.awaited,
+            starving: self.starving,
+            waker: Some(waker),
+        };
+        let replaced = match queue.waiters.iter_mut().find(|old| old.ticket == ticket) {
+            Some(old) => Some(std::mem::replace(old, waiter)),
+            None => {
+                queue.waiters.push(waiter);
+                None
+            }
+        };
+        queue.publish(self.frame);
+        // Dropping a waker runs the executor's code.
+        drop(queue);
+        drop(replaced);
+    }
+
+    /// Queues and looks again. The error tells whether a wake-up is sure to come.
+    fn prepare_to_sleep<T>(
+        &mut self,
+        waker: Waker,
+        has_timer: bool,
+        attempt: &mut impl FnMut(bool) -> Option<T>,
+    ) -> Result<T, bool> {
+        let relies_on_timer = has_timer && !cfg!(loom) && !self.is_overdue();
+        self.enqueue(waker);
+        // Pairs with the barrier in `Frame::released`.
+        let sure = !relies_on_timer && (self.awaited == Awaited::Status || barrier::heavy());
+        attempt(self.has_turn()).ok_or(sure)
+    }
+
+    fn block<T>(mut self, mut attempt: impl FnMut(bool) -> Option<T>) -> T {
+        let mut alarm = None;
+        loop {
+            let (spin, has_turn) = (Spin::default(), self.has_turn());
+            while spin.step() {
+                if let Some(output) = attempt(has_turn) {
+                    return output;
+                }
+            }
+            let alarm: &Arc<Alarm> = alarm.get_or_insert_default();
+            match self.prepare_to_sleep(alarm.clone().into(), true, &mut attempt) {
+                Ok(output) => return output,
+                Err(sure) => alarm.sleep(sure),
+            }
+            if let Some(output) = attempt(self.has_turn()) {
+                return output;
+            }
+        }
+    }
+
+    fn poll<T>(&mut self, waker: &Waker, attempt: &mut impl FnMut(bool) -> Option<T>) -> Poll<T> {
+        if let Some(output) = attempt(self.has_turn()) {
+            return Poll::Ready(output);
+        }
+        match self.prepare_to_sleep(waker.clone(), false, attempt) {
+            Ok(output) => Poll::Ready(output),
+            Err(sure) => {
+                if !sure {
+                    waker.wake_by_ref();
+                }
+                Poll::Pending
+            }
+        }
+    }
+}
+
+impl Drop for Wait<'_> {
+    fn drop(&mut self) {
+        let Some((ticket, _)) = self.queued else {
+            return;
+        };
+        let mut queue = self.queue().lock();
+        let place = queue.waiters.iter().position(|old| old.ticket == ticket);
+        let _dropped_unlocked = place.map(|place| queue.waiters.remove(place));
+        let next_in_turn = match self.starving {
+            true => queue.take_wakers(self.frame.id),
+            false => Vec::new(),
+        };
+        queue.publish(self.frame);
+        drop(queue);
+        next_in_turn.into_iter().for_each(Waker::wake);
+    }
+}
+
+/// The waker of a blocked thread.
+#[derive(Default)]
+struct Alarm {
+    rung: Mutex<bool>,
+    bell: Condvar,
+}
+
+impl Alarm {
+    fn sleep(&self, until_rung: bool) {
+        let mut rung = self.rung.lock();
+        if !until_rung && !*rung {
+            rung = self.bell.wait_at_most(rung, STARVES_AFTER);
+        }
+        while until_rung && !*rung {
+            rung = self.bell.wait(rung);
+        }
+        *rung = false;
+    }
+}
+
+impl Wake for Alarm {
+    fn wake(self: Arc<Self>) {
+        *self.rung.lock() = true;
+        self.bell.notify_one();
+    }
+}
+
+impl Frames {
+    #[cold]
+    #[inline(never)]
+    fn wake(&self, id: FrameId) {
+        let frame = self.get(id);
+        if self.fenced {
+            // Pairs with the fence in `barrier::heavy`.
+            fence(Ordering::SeqCst);
+        }
+        if !frame.descriptor.status.peek().has_sleepers() {
+            return;
+        }
+        let mut queue = self.parking.queue(id).lock();
+        let wakers = queue.take_wakers(id);
+        queue.publish(frame);
+        drop(queue);
+        wakers.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Frame<'_> {
+    /// Waits until `attempt` succeeds. Its argument tells whether it may pass a closed gate.
+    pub(super) async fn wait<T>(
+        self,
+        awaited: Awaited,
+        patience: Patience,
+        mut attempt: impl FnMut(bool) -> Option<T>,
+    ) -> T {
+        if let Some(output) = attempt(false) {
+            return output;
+        }
+        let mut wait = Wait {
+            frame: self,
+            awaited,
+            queued: None,
+            starving: false,
+        };
+        match patience {
+            Patience::Try | Patience::Block => wait.block(attempt),
+            Patience::Yield => poll_fn(|context| wait.poll(context.waker(), &mut attempt)).await,
+        }
+    }
+
+    /// Follows every release of the latch or of a slot.
+    #[inline(always)]
+    pub(super) fn released(self) {
+        barrier::light();
+        self.status_changed(self.descriptor.status.peek());
+    }
+
+    /// Follows every change of the status word that someone may wait for.
+    #[inline(always)]
+    pub(super) fn status_changed(self, status: status::Snapshot) {
+        if status.may_have_sleepers() {
+            self.frames.wake(self.id);
+        }
+    }
+
+    fn wait_for_status(self, mut done: impl FnMut(status::Snapshot) -> bool) {
+        let version = self.descriptor.status.load().version();
+        finish_now(self.wait(Awaited::Status, Patience::Block, |_| {
+            let status = self.descriptor.status.load();
+            (status.version() != version || done(status)).then_some(())
+        }));
+    }
+
+    /// Blocks while the pool loads or evicts `page` in this frame.
+    pub(crate) fn wait_while_reserved(self, page: PageId) {
+        self.wait_for_status(|status| !status.is_reserved() || self.page() != page);
+    }
+
+    /// Blocks until the I/O that is in flight on the frame has ended, or until `give_up` says so.
+    /// That is asked at least once more after a millisecond.
+    pub(crate) fn wait_for_io(self, give_up: impl Fn() -> bool) {
+        let start = self.descriptor.status.load();
+        self.wait_for_status(|now| !now.is_busy() || now.saves_since(start) > 0 || give_up());
+    }
+}

@@ -1,0 +1,191 @@
+//! What each thread holds, on cache lines of its own.
+//!
+//! Every borrowed guard fills a slot of its thread. For an announced reader the slot is the latch
+//! itself. For the others it is a note, by which a thread finds that it would wait for itself.
+//! Only the owning thread fills a slot, and only the guard empties it.
+
+use super::latch::{self, VERSION_SHIFT};
+use super::region::{Density, ZeroedArray};
+use super::{Frame, FrameId, MAX_THREADS, ThreadIndex};
+use crate::error::Result;
+use crate::sync::atomic::AtomicU64;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// The slots in which writers look for announced readers: one cache line.
+const NEAR_SLOTS: usize = if cfg!(loom) { 1 } else { 8 };
+const SLOTS: usize = if cfg!(loom) { 3 } else { 256 };
+const MODE_BITS: u32 = 2;
+const MODE: u64 = (1 << MODE_BITS) - 1;
+
+const _: () = assert!(u32::BITS + MODE_BITS <= VERSION_SHIFT);
+
+/// How a guard holds its frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Announced = 1,
+    Counted = 2,
+    Exclusive = 3,
+}
+
+/// The content of a slot. The version keeps a stale reader from passing for one of a later page.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Entry(u64);
+
+impl Entry {
+    #[inline(always)]
+    pub(super) fn new(frame: FrameId, latch: latch::Snapshot, mode: Mode) -> Self {
+        Self(latch.version() | u64::from(frame.0) << MODE_BITS | mode as u64)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Slot<'a>(&'a AtomicU64);
+
+impl Slot<'_> {
+    /// Release, like `clear`, since a writer that sees this entry learns that the last is gone.
+    #[inline(always)]
+    pub(super) fn fill(self, entry: Entry) {
+        self.0.store(entry.0, Release);
+    }
+
+    /// Release pairs with the load in `announcements`: the reads end before a writer begins.
+    #[inline(always)]
+    pub(super) fn clear(self) {
+        self.0.store(0, Release);
+    }
+
+    pub(super) fn change_mode(self, mode: Mode) {
+        self.fill(Entry(self.0.load(Relaxed) & !MODE | mode as u64));
+    }
+
+    pub(super) fn is(self, other: Self) -> bool {
+        std::ptr::eq(self.0, other.0)
+    }
+}
+
+/// Sums that each thread keeps its own part of. They wrap: one thread can undo another's.
+#[derive(Clone, Copy)]
+pub(super) enum Tally {
+    /// Guards and pins that have no slot.
+    LooseHolds,
+    UnsavedPages,
+    LatchWaits,
+    /// How many slots beyond the near ones the thread has ever used.
+    FarSlots,
+}
+
+const TALLIES: usize = Tally::FarSlots as usize + 1;
+
+pub(super) struct Threads {
+    slots: ZeroedArray<[AtomicU64; SLOTS]>,
+    /// Only statistics and hints, so loom need not explore them. Each row fills two cache lines.
+    tallies: Box<[crossbeam_utils::CachePadded<[std::sync::atomic::AtomicU64; TALLIES]>]>,
+}
+
+impl Threads {
+    const TALLY_ROWS: usize = 64;
+
+    pub(super) fn new() -> Result<Self> {
+        let threads = Self {
+            slots: ZeroedArray::new(MAX_THREADS, Density::Sparse)?,
+            tallies: (0..Self::TALLY_ROWS).map(|_| Default::default()).collect(),
+        };
+        // Threads without an index of their own find no vacant slot.
+        for slot in &threads.slots[0] {
+            slot.store(MODE, Relaxed);
+        }
+        Ok(threads)
+    }
+
+    /// A vacant slot that writers can see.
+    #[inline(always)]
+    pub(super) fn vacant_near(&self, thread: ThreadIndex) -> Option<Slot<'_>> {
+        // SAFETY: the array has `MAX_THREADS` rows, and `get` is below that.
+        let slots = unsafe { self.slots.get_unchecked(thread.get()) };
+        first_vacant(&slots[..NEAR_SLOTS])
+    }
+
+    pub(super) fn vacant(&self, thread: ThreadIndex) -> Option<Slot<'_>> {
+        self.vacant_near(thread).or_else(|| {
+            let far = &self.slots[thread.get()][NEAR_SLOTS..SLOTS];
+            let (used, slot) = (1..).zip(far).find(|(_, slot)| is_vacant(slot))?;
+            self.part(thread.get(), Tally::FarSlots)
+                .fetch_max(used, Relaxed);
+            Some(Slot(slot))
+        })
+    }
+
+    fn entries(&self, thread: usize) -> impl Iterator<Item = Entry> {
+        let far = self.part(thread, Tally::FarSlots).load(Relaxed) as usize;
+        let slots = self.slots[thread][..NEAR_SLOTS + far].iter();
+        let entries = slots.map(|slot| Entry(slot.load(Relaxed)));
+        entries.filter(|entry| entry.0 > MODE)
+    }
+
+    fn part(&self, thread: usize, tally: Tally) -> &std::sync::atomic::AtomicU64 {
+        &self.tallies[thread % Self::TALLY_ROWS][tally as usize]
+    }
+
+    pub(super) fn add(&self, tally: Tally, amount: i64) {
+        let part = self.part(ThreadIndex::current().get(), tally);
+        part.fetch_add(amount.cast_unsigned(), Relaxed);
+    }
+
+    /// The parts are read one by one, so under load the sum is approximate.
+    pub(super) fn sum(&self, tally: Tally) -> u64 {
+        let rows = 0..ThreadIndex::bound().min(Self::TALLY_ROWS);
+        let parts = rows.map(|row| self.part(row, tally).load(Relaxed));
+        parts.fold(0, u64::wrapping_add).cast_signed().max(0) as u64
+    }
+
+    pub(super) fn holds(&self) -> usize {
+        let in_slots = (1..ThreadIndex::bound()).flat_map(|thread| self.entries(thread));
+        in_slots.count() + self.sum(Tally::LooseHolds) as usize
+    }
+
+    pub(super) fn latch_waits(&self) -> u64 {
+        self.sum(Tally::LatchWaits)
+    }
+}
+
+/// Acquire pairs with `clear`, should a guard have ended on another thread than it began.
+#[inline(always)]
+fn is_vacant(slot: &AtomicU64) -> bool {
+    slot.load(Acquire) == 0
+}
+
+#[inline(always)]
+fn first_vacant(slots: &[AtomicU64]) -> Option<Slot<'_>> {
+    let (first, rest) = slots.split_first()?;
+    if is_vacant(first) {
+        return Some(Slot(first));
+    }
+    std::hint::cold_path();
+    rest.iter().find(|slot| is_vacant(slot)).map(Slot)
+}
+
+impl<'a> Frame<'a> {
+    /// The slots of the page's announced readers. Complete only after the fence of rule 3.
+    pub(super) fn announcements(self, latch: latch::Snapshot) -> impl Iterator<Item = Slot<'a>> {
+        let wanted = Entry::new(self.id, latch, Mode::Announced);
+        let bound = if latch.is_biased() {
+            ThreadIndex::bound()
+        } else {
+            1
+        };
+        let rows = self.frames.threads.slots[1..bound].iter();
+        rows.flat_map(|slots| &slots[..NEAR_SLOTS])
+            // Acquire pairs with `Slot::clear` and `Slot::fill`.
+            .filter(move |slot| slot.load(Acquire) == wanted.0)
+            .map(Slot)
+    }
+
+    /// How a borrowed guard of the calling thread holds the page, if one does.
+    pub(super) fn own_guard(self, latch: latch::Snapshot) -> Option<Mode> {
+        let thread = ThreadIndex::current().get();
+        self.frames.threads.entries(thread).find_map(|entry| {
+            let modes = [Mode::Announced, Mode::Counted, Mode::Exclusive];
+            (modes.into_iter()).find(|&mode| entry == Entry::new(self.id, latch, mode))
+        })
+    }
+}

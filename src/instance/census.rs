@@ -1,0 +1,93 @@
+//! Deciding whether every frame really is pinned.
+//!
+//! A search visits frames one by one, so busy threads can make each look held although one was free
+//! at every moment. The census locks every instance and halts new hits first. From then on the set
+//! of held frames only shrinks, apart from acquisitions that had already begun.
+
+use std::time::{Duration, Instant};
+
+use super::Core;
+use super::evict::Victim;
+use super::state::State;
+use crate::error::{Error, Result};
+use crate::frame::{FrameId, IfDirty, Obstacle};
+use crate::sync::{MutexGuard, Spin, barrier, thread};
+
+/// How long to wait for one frame's I/O before looking at the others again.
+const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(1);
+
+/// Keeps hits halted while it lives.
+struct Halt<'a> {
+    core: &'a Core,
+    states: Vec<MutexGuard<'a, State>>,
+}
+
+impl<'a> Halt<'a> {
+    fn new(core: &'a Core) -> Self {
+        let states = core.lock_all();
+        core.detour.toggle_halt();
+        // Pairs with the barrier in a release: either that is visible here, or its thread sees the
+        // halt before it takes another page. Should the kernel refuse, the second count covers.
+        let _ = barrier::heavy();
+        Self { core, states }
+    }
+
+    /// A victim, or else the number of held frames.
+    fn count(&mut self) -> Result<Victim<'a>, usize> {
+        let mut held = 0;
+        for state in &mut self.states {
+            for slot in 0..state.slots.len() {
+                let id = state.slots[slot];
+                if id == FrameId::NONE {
+                    continue;
+                }
+                let frame = self.core.frames.get(id);
+                match frame
+                    .obstacle()
+                    .map_or_else(|| frame.claim(IfDirty::Claim), Err)
+                {
+                    Ok(claimed) => return Ok(self.core.evict_if_clean(state, claimed)),
+                    Err(obstacle) => held += usize::from(obstacle == Obstacle::Held),
+                }
+            }
+        }
+        Err(held)
+    }
+}
+
+impl Drop for Halt<'_> {
+    fn drop(&mut self) {
+        self.core.detour.toggle_halt();
+    }
+}
+
+impl Core {
+    /// Follows a search that found nothing. `None` means that another search is worthwhile.
+    pub(super) fn census(&self) -> Result<Option<Victim<'_>>> {
+        let mut frames = self.frames.iter();
+        if let Some(busy) = frames.find(|frame| frame.visible_obstacle() == Some(Obstacle::Busy)) {
+            let start = Instant::now();
+            busy.wait_for_io(|| !cfg!(loom) && start.elapsed() >= LOOK_AGAIN_AFTER);
+            thread::yield_now();
+            return Ok(None);
+        }
+        let mut halt = Halt::new(self);
+        let counted = halt.count().or_else(|_| {
+            // Give guards that are about to end the time to.
+            let spin = Spin::default();
+            while spin.step() {}
+            halt.count()
+        });
+        let frames = self.spare.capacity();
+        drop(halt);
+        match counted {
+            Ok(victim) => Ok(Some(victim)),
+            Err(held) if held >= frames => Err(Error::AllPinned { frames }),
+            // A frame is free, in I/O, or between two pages.
+            Err(_) => {
+                thread::yield_now();
+                Ok(None)
+            }
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! From a page id to a hold on the page: the hit path, and the loop around everything else.
+
+use super::load::Reservation;
+use super::{Core, Event};
+use crate::error::{Error, Result};
+use crate::frame::{Frame, Hold, Patience, Refusal, Request, ThreadIndex, Tracking};
+use crate::page_id::PageId;
+use crate::replacer::{Access, Arrival, Clock, Slot};
+use crate::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+/// Reasons for every hit to leave the fast path, in one word so that they cost it one test.
+pub(super) struct Detour {
+    reasons: AtomicU32,
+    policy_locks: bool,
+}
+
+impl Detour {
+    const POLICY_LOCKS: u32 = 1;
+    const HALTED: u32 = 2;
+
+    pub(super) fn new(policy_locks: bool) -> Self {
+        Self {
+            reasons: AtomicU32::new(if policy_locks { Self::POLICY_LOCKS } else { 0 }),
+            policy_locks,
+        }
+    }
+
+    pub(super) fn policy_locks(&self) -> bool {
+        self.policy_locks
+    }
+
+    fn is_halted(&self) -> bool {
+        self.reasons.load(Relaxed) & Self::HALTED != 0
+    }
+
+    /// Halts or resumes hits. The caller holds every instance's lock, and adds the barrier.
+    pub(super) fn toggle_halt(&self) {
+        self.reasons.fetch_xor(Self::HALTED, Relaxed);
+    }
+}
+
+/// How a look at the resident pages ended.
+pub(crate) enum Lookup<H> {
+    Held(H),
+    /// The page is latched, and the request has no patience.
+    Latched,
+    /// The page is not resident, or is on its way in or out.
+    Absent,
+}
+
+impl<H> Lookup<H> {
+    pub(crate) fn of(outcome: Result<H, Refusal>, page: PageId) -> Result<Self> {
+        match outcome {
+            Ok(hold) => Ok(Self::Held(hold)),
+            Err(Refusal::Latched) => Ok(Self::Latched),
+            Err(Refusal::Absent) => Ok(Self::Absent),
+            Err(Refusal::OwnGuard) => Err(Error::WouldDeadlock(page)),
+            Err(Refusal::TooMany) => Err(Error::TooManyPins(page)),
+        }
+    }
+}
+
+impl Core {
+    /// The hit path, for the calling thread's own use.
+    #[inline(always)]
+    pub(crate) fn hit<'a, H: Hold<'a>>(&'a self, page: PageId) -> Option<H> {
+        if self.detour.reasons.load(Relaxed) != 0 {
+            return None;
+        }
+        let (frame, thread) = (
+            self.frames.get(self.table.guess(page)),
+            ThreadIndex::cached(),
+        );
+        let hold = H::acquire_quickly(frame, page, thread)?;
+        self.clock.touch(frame.history());
+        self.count_hit(frame, thread);
+        Some(hold)
+    }
+
+    #[inline(always)]
+    fn count_hit(&self, frame: Frame<'_>, thread: ThreadIndex) {
+        let hits = self.counters.count_hit(thread, frame.account());
+        if hits.is_multiple_of(Clock::HITS_PER_NOTE) {
+            std::hint::cold_path();
+            self.clock.note_hits();
+        }
+    }
+
+    /// Tells the statistics and the policy of a hit on a frame that the caller holds.
+    pub(crate) fn record_hit(&self, frame: Frame<'_>, access: Access) {
+        match ThreadIndex::current() {
+            thread if thread.is_shared() => self.counters.count(frame.account(), Event::Hit),
+            thread => self.count_hit(frame, thread),
+        }
+        if self.detour.policy_locks {
+            let mut state = self.home(frame.page()).lock();
+            state.policy.hit(Slot::new(frame.slot()), access);
+        } else if access == Access::Scan {
+            self.clock.touch_by_scan(frame.history());
+        } else {
+            self.clock.touch(frame.history());
+        }
+    }
+
+    /// The frame of `page`, once no census is running.
+    pub(crate) fn find_unhalted(&self, page: PageId) -> Option<Frame<'_>> {
+        while self.detour.is_halted() {
+            drop(self.home(page).lock());
+        }
+        self.find(page)
+    }
+
+    /// Holds the page in `frame` without returning to an executor.
+    pub(crate) fn hold_in<'a, H: Hold<'a>>(
+        &'a self,
+        frame: Frame<'a>,
+        request: Request,
+    ) -> Result<Lookup<H>> {
+        if request.tracking == Tracking::Thread
+            && let Some(hold) = H::acquire_quickly(frame, request.page, ThreadIndex::current())
+        {
+            return Ok(Lookup::Held(hold));
+        }
+        let mut outcome = H::acquire(frame, request);
+        if matches!(outcome, Err(Refusal::Latched)) {
+            // An evictor latches a frame for a moment before it backs off, under this lock.
+            let _no_evictor = self.home(request.page).lock();
+            outcome = H::acquire(frame, request);
+        }
+        Lookup::of(outcome, request.page)
+    }
+
+    /// Holds a page, loading it if need be. `None` only for [`Patience::Try`].
+    pub(crate) fn fetch<'a, H: Hold<'a>>(
+        &'a self,
+        request: Request,
+        access: Access,
+    ) -> Result<Option<H>> {
+        debug_assert!(request.patience != Patience::Yield);
+        let page = request.page;
+        loop {
+            if let Some(frame) = self.find_unhalted(page) {
+                match self.hold_in(frame, request)? {
+                    Lookup::Held(hold) => {
+                        self.record_hit(frame, access);
+                        return Ok(Some(hold));
+                    }
+                    Lookup::Latched => return Ok(None),
+                    Lookup::Absent => {}
+                }
+            }
+            let files = self.files.current();
+            let file = files.get(page.file())?;
+            match self.reserve(file, page, Arrival::Demand(access), None)? {
+                Reservation::Ours(loading) => {
+                    let loaded = self.load(file, loading)?;
+                    return Ok(Some(H::from_load(loaded, request.tracking)));
+                }
+                Reservation::Theirs(frame) => frame.wait_while_reserved(page),
+                Reservation::NoFrame => {}
+            }
+        }
+    }
+
+    /// [`fetch`](Self::fetch) for a caller that blocks.
+    #[inline(never)]
+    pub(crate) fn fetch_blocking<'a, H: Hold<'a>>(
+        &'a self,
+        page: PageId,
+        tracking: Tracking,
+        access: Access,
+    ) -> Result<H> {
+        let request = Request {
+            page,
+            patience: Patience::Block,
+            tracking,
+        };
+        loop {
+            if let Some(hold) = self.fetch(request, access)? {
+                return Ok(hold);
+            }
+        }
+    }
+}

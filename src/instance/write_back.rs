@@ -1,0 +1,199 @@
+//! Writing dirty pages: the one path by which any page reaches its file.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use super::{AttachedFile, Core, Event};
+use crate::error::{Error, Result};
+use crate::file::WriteBatch;
+use crate::frame::{Copying, Exclusive, Frame, SaveAttempt, Saving};
+use crate::page_id::{FileId, Lsn, PageId};
+
+/// Makes the engine's log durable up to an LSN.
+pub(crate) type LogHook = Arc<dyn Fn(Lsn) -> io::Result<()> + Send + Sync>;
+
+/// Gathers copies of pages and writes them together. Dropped, it leaves them dirty.
+///
+/// Others wait for the pages in it, so its owner writes it before waiting for anything.
+pub(super) struct Saver<'a> {
+    core: &'a Core,
+    batch: Option<Batch<'a>>,
+}
+
+/// At least one page, all of one file.
+struct Batch<'a> {
+    file: Arc<AttachedFile>,
+    copies: WriteBatch,
+    saves: Vec<Saving<'a>>,
+    newest: Lsn,
+}
+
+impl<'a> Saver<'a> {
+    /// Adds a page. The batch must have room for it.
+    pub(super) fn add(&mut self, saving: Saving<'a>, bytes: &[u8]) -> Result<()> {
+        let frame = saving.frame();
+        let batch = match &mut self.batch {
+            Some(batch) => batch,
+            empty => {
+                // Only now is the attachment certain: a file with a page in flight cannot detach.
+                let file = self.core.attached(frame.page().file())?;
+                empty.insert(Batch {
+                    copies: file.pages.batch(),
+                    file,
+                    saves: Vec::new(),
+                    newest: Lsn::NONE,
+                })
+            }
+        };
+        batch.copies.push(frame.page(), bytes, frame.lsn());
+        batch.newest = batch.newest.max(frame.lsn());
+        batch.saves.push(saving);
+        Ok(())
+    }
+
+    fn add_copy(&mut self, copying: Copying<'a>) -> Result<()> {
+        self.add(copying.start_save(), copying.bytes())
+    }
+
+    fn has_room_for(&self, page: PageId, limit: usize) -> bool {
+        self.batch.as_ref().is_none_or(|batch| {
+            batch.file.pages.id() == page.file()
+                && !batch.copies.is_full()
+                && batch.saves.len() < limit
+        })
+    }
+
+    pub(super) fn eviction_batch(&self) -> usize {
+        (self.batch.as_ref()).map_or(1, |batch| batch.file.pages.eviction_batch())
+    }
+
+    /// Adds those of `frames` that can be saved without waiting, until there are `limit` pages.
+    pub(super) fn fill_from(
+        &mut self,
+        frames: impl Iterator<Item = Frame<'a>>,
+        limit: usize,
+    ) -> Result<()> {
+        for frame in frames {
+            let page = frame.page();
+            if self.has_room_for(page, limit)
+                && let SaveAttempt::Started(copying) = frame.try_save(page)
+            {
+                self.add_copy(copying)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn write(&mut self) -> Result<()> {
+        let Some(mut batch) = self.batch.take() else {
+            return Ok(());
+        };
+        self.core.flush_log(batch.newest)?;
+        batch.file.pages.write(&mut batch.copies)?;
+        for saving in batch.saves {
+            (self.core.counters).count(saving.frame().account(), Event::Write);
+            saving.succeed();
+        }
+        Ok(())
+    }
+}
+
+impl Core {
+    pub(super) fn saver(&self) -> Saver<'_> {
+        Saver {
+            core: self,
+            batch: None,
+        }
+    }
+
+    fn flush_log(&self, lsn: Lsn) -> Result<()> {
+        let Some(hook) = self.log.as_ref().filter(|_| lsn != Lsn::NONE) else {
+            return Ok(());
+        };
+        catch_unwind(AssertUnwindSafe(|| hook(lsn)))
+            .unwrap_or_else(|_| Err(io::Error::other("the hook panicked")))
+            .map_err(|error| Error::Log { lsn, error })
+    }
+
+    /// Saves in the order of the file what it can without waiting, and returns the rest. It goes
+    /// on after a failure, so that one bad page or file does not hold back the others.
+    pub(super) fn save_unblocked<'a>(
+        &'a self,
+        frames: impl Iterator<Item = Frame<'a>>,
+    ) -> (Vec<(PageId, Frame<'a>)>, Result<()>) {
+        let unsaved = frames.filter(|frame| frame.is_unsaved());
+        let mut pages: Vec<_> = unsaved.map(|frame| (frame.page(), frame)).collect();
+        pages.sort_unstable_by_key(|&(page, _)| page);
+        let (mut saver, mut failure) = (self.saver(), None);
+        let mut note = |outcome: Result<()>| failure = failure.take().or(outcome.err());
+        pages.retain(|&(page, frame)| {
+            if !saver.has_room_for(page, usize::MAX) {
+                note(saver.write());
+            }
+            match frame.try_save(page) {
+                SaveAttempt::Started(copying) => note(saver.add_copy(copying)),
+                SaveAttempt::Needless => {}
+                SaveAttempt::Blocked => return true,
+            }
+            false
+        });
+        note(saver.write());
+        (pages, failure.map_or(Ok(()), Err))
+    }
+
+    /// The unsaved pages of one file, or of all.
+    pub(super) fn unsaved_in(&self, file: Option<FileId>) -> impl Iterator<Item = Frame<'_>> {
+        let frames = self.frames.unsaved();
+        frames.filter(move |frame| file.is_none_or(|file| frame.page().file() == file))
+    }
+
+    /// Writes every change that was made before the call to one file, or to all.
+    pub(crate) fn flush_all(&self, file: Option<FileId>) -> Result<()> {
+        let (blocked, outcome) = self.save_unblocked(self.unsaved_in(file));
+        let outcomes = blocked
+            .into_iter()
+            .map(|(page, frame)| self.flush_frame(frame, page));
+        let outcome = outcomes.fold(outcome, Result::and);
+        // Walking them clears the saved ones, which the next checkpoint would otherwise visit.
+        self.frames.unsaved().for_each(drop);
+        outcome
+    }
+
+    pub(crate) fn flush_frame(&self, frame: Frame<'_>, page: PageId) -> Result<()> {
+        let Some(copying) = frame.save(page).map_err(|_| Error::WouldDeadlock(page))? else {
+            return Ok(());
+        };
+        let mut saver = self.saver();
+        saver.add_copy(copying)?;
+        saver.write()
+    }
+
+    pub(crate) fn flush_latched(&self, latch: &mut Exclusive<'_>) -> Result<()> {
+        let mut saver = self.saver();
+        saver.add(latch.start_save(), latch.bytes())?;
+        saver.write()
+    }
+
+    /// The frame of a page that exists, or `None` if it is not resident.
+    pub(crate) fn frame_of(&self, page: PageId) -> Result<Option<Frame<'_>>> {
+        let file = self.attached(page.file())?;
+        // Without the lock, a page that is moving to another frame could be missed.
+        let _locked = self.home(page).lock();
+        file.check_live(page)?;
+        Ok(self.find(page))
+    }
+
+    /// Keeps the failure of a write that no caller waited for.
+    pub(super) fn report_later(&self, error: Error) {
+        tracing::warn!(%error, "a background write failed; its pages stay dirty");
+        self.unreported.lock().get_or_insert(error);
+    }
+
+    /// `outcome`, unless that is a success and a failure is still to be reported. A new failure
+    /// stands for the old one.
+    pub(crate) fn with_unreported(&self, outcome: Result<()>) -> Result<()> {
+        let earlier = self.unreported.lock().take();
+        outcome.and(earlier.map_or(Ok(()), |error| Err(Error::Background(error.into()))))
+    }
+}

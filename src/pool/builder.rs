@@ -1,0 +1,317 @@
+//! Configuring and opening a pool.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::{fmt, io, thread};
+
+use super::BufferPool;
+use super::offload::Offload;
+use crate::error::{Error, IoOp, Result};
+use crate::file::{DEFAULT_PAGE_SIZE, FileOptions, OpenRequest, PageFile, check_page_size};
+use crate::frame::{FrameOwner, MAX_FRAMES};
+use crate::instance::{Config, Core, LogHook, PolicySource};
+use crate::page_id::{FileId, Lsn};
+use crate::replacer::{Policy, PolicyKind};
+use crate::scheduler::{IoBackend, Scheduler};
+use crate::storage::{MemoryStorage, Storage};
+
+const DEFAULT_MAX_FILES: usize = if cfg!(loom) { 2 } else { 256 };
+/// Smaller instances cost hit rate, since each policy sees only its own pages.
+const MIN_DEFAULT_FRAMES_PER_INSTANCE: usize = 1024;
+const MAX_DEFAULT_INSTANCES: usize = 64;
+/// The most pairs of a file and an instance. Each has counters of its own.
+const MAX_ACCOUNTS: usize = 1 << 26;
+
+#[derive(Clone, Copy, Debug)]
+enum Size {
+    Frames(usize),
+    Bytes(usize),
+}
+
+impl Size {
+    fn frames(self, page_size: usize) -> usize {
+        match self {
+            Self::Frames(frames) => frames,
+            Self::Bytes(bytes) => bytes / page_size,
+        }
+    }
+}
+
+/// The settings of a [`BufferPool`]. They are checked when it opens.
+#[derive(Clone)]
+#[must_use]
+pub struct Builder {
+    size: Option<Size>,
+    max_size: Option<Size>,
+    instances: Option<usize>,
+    page_size: Option<usize>,
+    max_files: usize,
+    policy: PolicySource,
+    background_writer: Option<bool>,
+    io_backend: Option<IoBackend>,
+    log: Option<LogHook>,
+    file_id: Option<FileId>,
+    file_options: FileOptions,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            size: None,
+            max_size: None,
+            instances: None,
+            page_size: None,
+            max_files: DEFAULT_MAX_FILES,
+            policy: PolicySource::BuiltIn(PolicyKind::default()),
+            background_writer: None,
+            io_backend: None,
+            log: None,
+            file_id: None,
+            file_options: FileOptions::default(),
+        }
+    }
+}
+
+impl Builder {
+    /// The number of frames, of all instances together. By default they take a sixteenth of the
+    /// machine's memory, but at least 16 MiB and at most 1 GiB. A frame costs nothing until used.
+    pub fn frames(mut self, frames: usize) -> Self {
+        self.size = Some(Size::Frames(frames));
+        self
+    }
+
+    /// Like [`frames`](Self::frames), as many as fit in `bytes`.
+    pub fn bytes(mut self, bytes: usize) -> Self {
+        self.size = Some(Size::Bytes(bytes));
+        self
+    }
+
+    /// The ceiling for [`BufferPool::resize`]. By default it is the starting size.
+    pub fn max_frames(mut self, frames: usize) -> Self {
+        self.max_size = Some(Size::Frames(frames));
+        self
+    }
+
+    /// Like [`max_frames`](Self::max_frames), as many as fit in `bytes`.
+    pub fn max_bytes(mut self, bytes: usize) -> Self {
+        self.max_size = Some(Size::Bytes(bytes));
+        self
+    }
+
+    /// The number of instances, each with its own lock for misses and its own policy. Page `n` of
+    /// file `f` belongs to instance `(n + f) % instances`. By default there is one for each core,
+    /// but no more than one for each 1,024 frames, nor than 64.
+    pub fn instances(mut self, instances: usize) -> Self {
+        self.instances = Some(instances);
+        self
+    }
+
+    /// The page size: a power of two from 512 to 65,536. By default it is that of the file, or
+    /// 4,096 for a new or plain one.
+    pub fn page_size(mut self, bytes: usize) -> Self {
+        self.page_size = Some(bytes);
+        self
+    }
+
+    /// The most files that can be attached at a time, the main file included. The default is 256.
+    pub fn max_files(mut self, files: usize) -> Self {
+        self.max_files = files;
+        self
+    }
+
+    /// The replacement policy. Only the default one serves hits without a lock.
+    pub fn policy(mut self, policy: PolicyKind) -> Self {
+        self.policy = PolicySource::BuiltIn(policy);
+        self
+    }
+
+    /// A replacement policy of your own. `build` is called once for each instance.
+    pub fn custom_policy<P: Policy + 'static>(
+        mut self,
+        build: impl Fn() -> P + Send + Sync + 'static,
+    ) -> Self {
+        self.policy = PolicySource::Custom(Arc::new(move || Box::new(build())));
+        self
+    }
+
+    /// Whether a thread writes dirty pages shortly before they are evicted, so that misses rarely
+    /// wait for a write. It is on by default, except for [`in_memory`](Self::in_memory).
+    pub fn background_writer(mut self, enabled: bool) -> Self {
+        self.background_writer = Some(enabled);
+        self
+    }
+
+    /// What should run queued I/O. By default it is io_uring, or what the environment variable
+    /// `PAGEPOOL_IO` names. Where io_uring is refused the workers take over, as
+    /// [`BufferPool::io_backend`] then tells.
+    pub fn io_backend(mut self, backend: IoBackend) -> Self {
+        self.io_backend = Some(backend);
+        self
+    }
+
+    /// Sets the hook that makes the engine's log durable up to an LSN.
+    ///
+    /// The pool calls it before every write of a page with an [LSN](crate::WriteGuard::set_lsn),
+    /// and does not write the page if it fails. It runs on any thread that uses the pool, maybe
+    /// one that holds guards, and on the pool's own. So it must not call into the pool, nor wait
+    /// for a lock that is held across such calls.
+    pub fn write_ahead_log(
+        mut self,
+        make_durable: impl Fn(Lsn) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.log = Some(Arc::new(make_durable));
+        self
+    }
+
+    /// The id of the main file. By default it is the one that the file was created with, or
+    /// [`FileId::MAIN`] for a new or plain one.
+    pub fn file_id(mut self, id: FileId) -> Self {
+        self.file_id = Some(id);
+        self
+    }
+
+    /// How to open the main file.
+    pub fn file_options(mut self, options: FileOptions) -> Self {
+        self.file_options = options;
+        self
+    }
+
+    /// Opens the pool on the file at `path`, creating it if there is none.
+    ///
+    /// # Errors
+    /// [`InvalidConfig`](Error::InvalidConfig), [`OutOfMemory`](Error::OutOfMemory),
+    /// [`Open`](Error::Open) or [`Io`](Error::Io).
+    pub fn open(self, path: impl AsRef<Path>) -> Result<BufferPool> {
+        self.start(|request| PageFile::open_path(path.as_ref(), request))
+    }
+
+    /// Opens the pool on a storage of your own. An empty one is formatted.
+    ///
+    /// # Errors
+    /// Those of [`open`](Self::open).
+    pub fn open_storage(self, storage: impl Storage) -> Result<BufferPool> {
+        self.start(|request| PageFile::open_storage(Box::new(storage), request))
+    }
+
+    /// Opens a pool whose evicted pages go to the heap, and are gone when it closes.
+    ///
+    /// # Errors
+    /// [`InvalidConfig`](Error::InvalidConfig) or [`OutOfMemory`](Error::OutOfMemory).
+    pub fn in_memory(mut self) -> Result<BufferPool> {
+        self.background_writer.get_or_insert(false);
+        self.file_options = (self.file_options.doublewrite(false))
+            .direct_io(false)
+            .create(true);
+        self.open_storage(MemoryStorage::default())
+    }
+
+    fn start(self, open: impl FnOnce(OpenRequest) -> Result<PageFile>) -> Result<BufferPool> {
+        // The memory comes first, so that settings that cannot work leave no file behind.
+        let mut core = self.core(self.page_size.unwrap_or(DEFAULT_PAGE_SIZE))?;
+        let scheduler = Scheduler::new(self.io_backend)?;
+        let file = open(OpenRequest {
+            id: self.file_id,
+            page_size: self.page_size,
+            options: self.file_options.clone(),
+            scheduler: scheduler.clone(),
+        })?;
+        if file.page_size() != core.all_frames().page_size() {
+            drop(core);
+            core = self.core(file.page_size())?;
+        }
+        let mut pool = BufferPool {
+            core: Arc::new(core),
+            main_file: file.id(),
+            usable_size: file.usable_size(),
+            scheduler,
+            offload: Offload::default(),
+            background_writer: None,
+            closed: false,
+        };
+        pool.core.attach(file.id(), |_| Ok(file))?;
+        if self.background_writer.unwrap_or(!cfg!(loom)) {
+            let core = pool.core.clone();
+            core.connect_background_writer();
+            let writer = thread::Builder::new().name("pagepool-writer".into());
+            let spawned = writer.spawn(move || core.run_background_writer());
+            pool.background_writer = Some(spawned.map_err(|e| Error::io(IoOp::Spawn, None, e))?);
+        }
+        tracing::debug!(?pool, "opened");
+        Ok(pool)
+    }
+
+    fn core(&self, page_size: usize) -> Result<Core> {
+        check_page_size(page_size)?;
+        let ceiling = self.max_size.map(|size| size.frames(page_size));
+        let default = || (default_bytes() / page_size).min(ceiling.unwrap_or(usize::MAX));
+        let frames = self
+            .size
+            .map_or_else(default, |size| size.frames(page_size));
+        let max_frames = ceiling.unwrap_or(frames);
+        let instances = self
+            .instances
+            .unwrap_or_else(|| default_instances(max_frames));
+        for (setting, value) in [
+            ("frames", frames),
+            ("instances", instances),
+            ("max_files", self.max_files),
+        ] {
+            if value == 0 {
+                return Err(Error::config(setting, "a pool needs at least one"));
+            }
+        }
+        if max_frames < frames {
+            let reason = format!("{max_frames} is less than the pool's {frames} frames");
+            return Err(Error::config("max_frames", reason));
+        }
+        if max_frames > MAX_FRAMES {
+            let reason = format!("a pool has at most {MAX_FRAMES} frames");
+            return Err(Error::OutOfMemory {
+                bytes: max_frames as u128 * page_size as u128,
+                error: io::Error::new(io::ErrorKind::OutOfMemory, reason),
+            });
+        }
+        if instances.saturating_mul(self.max_files) > MAX_ACCOUNTS {
+            let reason = format!("instances times max_files must be at most {MAX_ACCOUNTS}");
+            return Err(Error::config("instances", reason));
+        }
+        Core::new(Config {
+            frames,
+            max_frames,
+            instances,
+            page_size,
+            max_files: self.max_files,
+            policy: self.policy.clone(),
+            log: self.log.clone(),
+        })
+    }
+}
+
+fn default_instances(frames: usize) -> usize {
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    (frames / MIN_DEFAULT_FRAMES_PER_INSTANCE).clamp(1, cores.min(MAX_DEFAULT_INSTANCES))
+}
+
+fn default_bytes() -> usize {
+    #[cfg(target_os = "linux")]
+    let memory = {
+        let info = rustix::system::sysinfo();
+        (info.totalram as usize).saturating_mul(info.mem_unit as usize)
+    };
+    // Elsewhere, assume a small machine.
+    #[cfg(not(target_os = "linux"))]
+    let memory: usize = 2 << 30;
+    (memory / 16).clamp(16 << 20, 1 << 30)
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("size", &self.size)
+            .field("max_size", &self.max_size)
+            .field("instances", &self.instances)
+            .field("page_size", &self.page_size)
+            .field("file_options", &self.file_options)
+            .finish_non_exhaustive()
+    }
+}

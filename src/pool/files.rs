@@ -1,0 +1,142 @@
+//! Several files in one pool.
+
+use std::path::Path;
+
+use super::{BufferPool, Stats, WriteGuard};
+use crate::error::Result;
+use crate::file::{FileOptions, OpenRequest, PageFile};
+use crate::frame::Tracking;
+use crate::page_id::FileId;
+use crate::storage::Storage;
+
+impl BufferPool {
+    /// Opens the file at `path`, or creates it, and lets its pages share the pool's frames.
+    ///
+    /// A file keeps the `id` that it was created with, and has the pool's page size. While the
+    /// pool is open an id names one file only, so that an old page id never leads into another.
+    /// (A [plain](crate::Layout::Plain) custom storage has nothing to be recognised by.)
+    ///
+    /// # Errors
+    /// [`FileIdTaken`](crate::Error::FileIdTaken), [`Open`](crate::Error::Open), or
+    /// [`InvalidConfig`](crate::Error::InvalidConfig) beyond
+    /// [`max_files`](crate::Builder::max_files).
+    pub fn attach(
+        &self,
+        id: FileId,
+        path: impl AsRef<Path>,
+        options: FileOptions,
+    ) -> Result<PoolFile<'_>> {
+        self.attach_with(id, options, |request| {
+            PageFile::open_path(path.as_ref(), request)
+        })
+    }
+
+    /// Like [`attach`](Self::attach), for a storage of your own.
+    pub fn attach_storage(
+        &self,
+        id: FileId,
+        storage: impl Storage,
+        options: FileOptions,
+    ) -> Result<PoolFile<'_>> {
+        self.attach_with(id, options, |request| {
+            PageFile::open_storage(Box::new(storage), request)
+        })
+    }
+
+    fn attach_with(
+        &self,
+        id: FileId,
+        options: FileOptions,
+        open: impl FnOnce(OpenRequest) -> Result<PageFile>,
+    ) -> Result<PoolFile<'_>> {
+        self.core.attach(id, |is_known| {
+            open(OpenRequest {
+                id: Some(id),
+                page_size: Some(self.page_size()),
+                options: if is_known {
+                    options.create(false)
+                } else {
+                    options
+                },
+                scheduler: self.scheduler.clone(),
+            })
+        })?;
+        Ok(self.file(id))
+    }
+
+    /// Checkpoints a file, frees its frames and closes it. Its page ids are errors from then on,
+    /// until it is attached again.
+    ///
+    /// # Errors
+    /// [`PagePinned`](crate::Error::PagePinned) if it is still in use, or a failed write; it then
+    /// stays attached. After a failed sync it is detached all the same, so that it can be
+    /// reopened, and the error tells that changes since its last checkpoint may be lost.
+    pub fn detach(&self, id: FileId) -> Result<()> {
+        self.core.detach(id)
+    }
+
+    /// The file `id`. Whether it is attached shows when the handle is used.
+    pub fn file(&self, id: FileId) -> PoolFile<'_> {
+        PoolFile { pool: self, id }
+    }
+
+    /// The file that the pool was opened on.
+    pub fn main_file(&self) -> PoolFile<'_> {
+        self.file(self.main_file)
+    }
+}
+
+/// The operations on one file of a pool. Pages are read and written through the pool itself.
+///
+/// Each fails with [`FileNotAttached`](crate::Error::FileNotAttached) unless the file is attached.
+#[derive(Clone, Copy, Debug)]
+pub struct PoolFile<'a> {
+    pool: &'a BufferPool,
+    id: FileId,
+}
+
+impl<'a> PoolFile<'a> {
+    /// The file's id.
+    pub fn id(&self) -> FileId {
+        self.id
+    }
+
+    /// Like [`BufferPool::new_page`], in this file. A [plain](crate::Layout::Plain) file grows by
+    /// a page.
+    pub fn new_page(&self) -> Result<WriteGuard<'a>> {
+        let latch = self.pool.core.create(self.id, None, Tracking::Thread)?;
+        Ok(WriteGuard::new(&self.pool.core, latch))
+    }
+
+    /// Like [`BufferPool::checkpoint`], for this file alone.
+    pub fn checkpoint(&self) -> Result<()> {
+        let file = self.pool.core.attached(self.id)?;
+        self.pool.core.flush_all(Some(self.id))?;
+        file.pages.sync()
+    }
+
+    /// One more than the highest page number in use.
+    pub fn page_count(&self) -> Result<u64> {
+        Ok(self.pool.core.attached(self.id)?.pages.page_count())
+    }
+
+    /// Grows a [plain](crate::Layout::Plain) file with zeroed pages, or truncates it.
+    ///
+    /// # Errors
+    /// [`PagePinned`](crate::Error::PagePinned) if a page that would go is held, and then none
+    /// goes; [`InvalidConfig`](crate::Error::InvalidConfig) in the other layout.
+    pub fn set_page_count(&self, pages: u64) -> Result<()> {
+        self.pool.core.set_page_count(self.id, pages)
+    }
+
+    /// The length of a guard's bytes in this file.
+    pub fn usable_size(&self) -> Result<usize> {
+        Ok(self.pool.core.attached(self.id)?.pages.usable_size())
+    }
+
+    /// The file's counters since it was attached.
+    pub fn stats(&self) -> Result<Stats> {
+        let file = self.pool.core.attached(self.id)?;
+        Ok(Stats::new(self.pool.core.file_counts(&file)))
+    }
+}

@@ -1,0 +1,119 @@
+//! Reads and writes for async code, on any executor.
+
+use std::sync::Arc;
+
+use super::{BufferPool, OwnedReadGuard, OwnedWriteGuard};
+use crate::error::Result;
+use crate::frame::{Frame, Hold, Owned, Patience, Pinned, PinnedKind, Refusal, Request, Tracking};
+use crate::instance::{Core, Lookup};
+use crate::page_id::PageId;
+use crate::replacer::Access;
+
+/// A loaded page is left unpinned at first, or the tasks that wait to be polled could pin the
+/// whole pool. A task whose page was evicted this many times before it ran gets it pinned.
+const UNPINNED_LOADS: usize = 2;
+
+impl BufferPool {
+    /// Like [`read_owned`](Self::read_owned), but it never blocks the executor on I/O or on a
+    /// latch. It needs no particular runtime, and can be dropped at any point.
+    ///
+    /// A future that has begun to wait holds its place in the page's queue, so keep polling it or
+    /// drop it.
+    pub fn read_async(
+        self: &Arc<Self>,
+        id: PageId,
+    ) -> impl Future<Output = Result<OwnedReadGuard>> + Send + use<> {
+        let pool = self.clone();
+        async move {
+            let mut fetch = Fetch::new(&pool, id);
+            loop {
+                let outcome = fetch.frame().await?.read(fetch.request).await;
+                if let Some(latch) = fetch.conclude(outcome)? {
+                    return Ok(OwnedReadGuard::new(&pool, latch));
+                }
+            }
+        }
+    }
+
+    /// Like [`write_owned`](Self::write_owned), in the manner of [`read_async`](Self::read_async).
+    pub fn write_async(
+        self: &Arc<Self>,
+        id: PageId,
+    ) -> impl Future<Output = Result<OwnedWriteGuard>> + Send + use<> {
+        let pool = self.clone();
+        async move {
+            let mut fetch = Fetch::new(&pool, id);
+            loop {
+                let outcome = fetch.frame().await?.write(fetch.request).await;
+                if let Some(latch) = fetch.conclude(outcome)? {
+                    return Ok(OwnedWriteGuard::new(&pool, latch));
+                }
+            }
+        }
+    }
+}
+
+/// What reads and writes have in common: everything that can block happens on another thread.
+struct Fetch<'a> {
+    pool: &'a BufferPool,
+    request: Request,
+    /// Whether the last attempt found the page on its way in or out.
+    absent: bool,
+    loads: usize,
+    _pin: Option<Owned<PinnedKind, Core>>,
+}
+
+impl<'a> Fetch<'a> {
+    fn new(pool: &'a BufferPool, page: PageId) -> Self {
+        let request = Request {
+            page,
+            patience: Patience::Yield,
+            tracking: Tracking::Loose,
+        };
+        Self {
+            pool,
+            request,
+            absent: false,
+            loads: 0,
+            _pin: None,
+        }
+    }
+
+    /// The frame that the page is probably in, loading it if need be.
+    async fn frame(&mut self) -> Result<Frame<'a>> {
+        let (pool, page) = (self.pool, self.request.page);
+        loop {
+            if !std::mem::take(&mut self.absent)
+                && let Some(frame) = pool.core.find_unhalted(page)
+            {
+                return Ok(frame);
+            }
+            let (core, keep_pinned) = (pool.core.clone(), self.loads >= UNPINNED_LOADS);
+            let load = move || load(&core, page, keep_pinned);
+            self._pin = pool.offload.run(pool.frames() / 4, load).await??;
+            self.loads += 1;
+        }
+    }
+
+    /// The latch, or `None` to try again.
+    fn conclude<H: Hold<'a>>(&mut self, outcome: Result<H, Refusal>) -> Result<Option<H>> {
+        let Lookup::Held(latch) = Lookup::of(outcome, self.request.page)? else {
+            self.absent = true;
+            return Ok(None);
+        };
+        // A load has counted the access already.
+        if self.loads == 0 {
+            self.pool.core.record_hit(latch.frame(), Access::Normal);
+        }
+        Ok(Some(latch))
+    }
+}
+
+fn load(
+    core: &Arc<Core>,
+    id: PageId,
+    keep_pinned: bool,
+) -> Result<Option<Owned<PinnedKind, Core>>> {
+    let pin: Pinned<'_> = core.fetch_blocking(id, Tracking::Loose, Access::Normal)?;
+    Ok(keep_pinned.then(|| Owned::new(core, pin)))
+}

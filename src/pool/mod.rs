@@ -1,0 +1,240 @@
+//! The public face of the pool. It is safe code over the instances.
+
+mod builder;
+mod files;
+mod futures;
+mod guards;
+mod observe;
+mod offload;
+mod owned;
+mod pin;
+mod prefetch;
+mod saving;
+mod warm;
+
+pub use builder::Builder;
+pub use files::PoolFile;
+pub use guards::{ReadGuard, WriteGuard};
+pub use observe::{ResidentPage, Snapshot, Stats};
+pub use owned::{OwnedReadGuard, OwnedWriteGuard};
+pub use pin::{OwnedPinGuard, PinGuard};
+pub use saving::DirtyPage;
+
+use std::fmt;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use offload::Offload;
+
+use crate::error::Result;
+use crate::frame::{FrameOwner, Frames, Hold, Patience, Request, Tracking};
+use crate::instance::Core;
+use crate::page_id::{FileId, PageId};
+use crate::replacer::Access;
+use crate::scheduler::{IoBackend, Scheduler};
+
+/// A bounded set of disk pages in memory, shared by many threads.
+///
+/// Share it by reference, or in an [`Arc`], which also gives it
+/// [owned guards](Self::read_owned) and [futures](Self::read_async).
+///
+/// # Latching a page twice
+///
+/// A thread that holds a [`ReadGuard`] on a page gets another at once, even if a writer waits.
+/// Any other second latch on the page would wait for the first, and fails with
+/// [`Error::WouldDeadlock`](crate::Error::WouldDeadlock) instead. The pool knows a thread's first
+/// 256 borrowed guards, for 1,023 threads at a time. It cannot tell who holds an owned guard, so
+/// it waits for one as for another thread's.
+///
+/// # Dropping
+///
+/// Dropping the pool saves every change like [`close`](Self::close), but cannot report a failure.
+pub struct BufferPool {
+    core: Arc<Core>,
+    main_file: FileId,
+    usable_size: usize,
+    scheduler: Arc<Scheduler>,
+    offload: Offload,
+    background_writer: Option<JoinHandle<()>>,
+    closed: bool,
+}
+
+impl BufferPool {
+    /// Starts to configure a pool.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// Allocates a zeroed page in the main file. It gets the lowest free number, so the ids of
+    /// deleted pages are reused.
+    ///
+    /// # Errors
+    /// [`AllPinned`](crate::Error::AllPinned), or the failure of the write that frees a frame.
+    pub fn new_page(&self) -> Result<WriteGuard<'_>> {
+        self.main_file().new_page()
+    }
+
+    /// Allocates exactly the page `id`, zeroed, as the replay of a log needs.
+    ///
+    /// # Errors
+    /// [`PageExists`](crate::Error::PageExists), and those of [`new_page`](Self::new_page).
+    pub fn new_page_at(&self, id: PageId) -> Result<WriteGuard<'_>> {
+        let latch = self.core.create(id.file(), Some(id), Tracking::Thread)?;
+        Ok(WriteGuard::new(&self.core, latch))
+    }
+
+    #[inline(always)]
+    fn hold<'a, H: Hold<'a>>(&'a self, id: PageId) -> Result<H> {
+        match self.core.hit(id) {
+            Some(hold) => Ok(hold),
+            None => {
+                std::hint::cold_path();
+                (self.core).fetch_blocking(id, Tracking::Thread, Access::Normal)
+            }
+        }
+    }
+
+    fn try_hold<'a, H: Hold<'a>>(&'a self, id: PageId) -> Result<Option<H>> {
+        let request = Request {
+            page: id,
+            patience: Patience::Try,
+            tracking: Tracking::Thread,
+        };
+        self.core.fetch(request, Access::Normal)
+    }
+
+    fn hold_with<'a, H: Hold<'a>>(&'a self, id: PageId, access: Access) -> Result<H> {
+        if access == Access::Scan {
+            self.core.read_ahead(id);
+        }
+        self.core.fetch_blocking(id, Tracking::Thread, access)
+    }
+
+    /// Latches a page for reading, loading it if need be. Waits for a writer.
+    ///
+    /// # Errors
+    /// [`PageNotFound`](crate::Error::PageNotFound), [`AllPinned`](crate::Error::AllPinned),
+    /// [`WouldDeadlock`](crate::Error::WouldDeadlock), [`PageDamaged`](crate::Error::PageDamaged),
+    /// or the failure of the read, or of the write that frees a frame.
+    #[inline(always)]
+    pub fn read(&self, id: PageId) -> Result<ReadGuard<'_>> {
+        Ok(ReadGuard::new(&self.core, self.hold(id)?))
+    }
+
+    /// Latches a page for writing, loading it if need be, and marks it dirty. Waits for all other
+    /// guards.
+    ///
+    /// # Errors
+    /// Those of [`read`](Self::read).
+    #[inline(always)]
+    pub fn write(&self, id: PageId) -> Result<WriteGuard<'_>> {
+        Ok(WriteGuard::new(&self.core, self.hold(id)?))
+    }
+
+    /// Like [`read`](Self::read), but `None` instead of waiting for a latch. It does wait for I/O.
+    pub fn try_read(&self, id: PageId) -> Result<Option<ReadGuard<'_>>> {
+        Ok((self.try_hold(id)?).map(|latch| ReadGuard::new(&self.core, latch)))
+    }
+
+    /// Like [`write`](Self::write), but `None` instead of waiting for a latch. It does wait for
+    /// I/O.
+    pub fn try_write(&self, id: PageId) -> Result<Option<WriteGuard<'_>>> {
+        Ok((self.try_hold(id)?).map(|latch| WriteGuard::new(&self.core, latch)))
+    }
+
+    /// Like [`read`](Self::read), with a hint.
+    pub fn read_with(&self, id: PageId, access: Access) -> Result<ReadGuard<'_>> {
+        Ok(ReadGuard::new(&self.core, self.hold_with(id, access)?))
+    }
+
+    /// Like [`write`](Self::write), with a hint.
+    pub fn write_with(&self, id: PageId, access: Access) -> Result<WriteGuard<'_>> {
+        Ok(WriteGuard::new(&self.core, self.hold_with(id, access)?))
+    }
+
+    /// Frees a page and its id. The deletion is durable after the next checkpoint.
+    ///
+    /// # Errors
+    /// [`PageNotFound`](crate::Error::PageNotFound) or [`PagePinned`](crate::Error::PagePinned).
+    /// A [plain](crate::Layout::Plain) file cannot free single pages.
+    pub fn delete(&self, id: PageId) -> Result<()> {
+        self.core.delete(id)
+    }
+
+    /// Drops a page from memory with its unsaved changes, so that the next read gets what was
+    /// last written. An eviction or the background writer may have written some changes already.
+    ///
+    /// # Errors
+    /// [`PageNotFound`](crate::Error::PageNotFound) or [`PagePinned`](crate::Error::PagePinned).
+    pub fn discard(&self, id: PageId) -> Result<()> {
+        self.core.discard(id)
+    }
+
+    /// Changes the number of frames, up to the builder's [`max_frames`](Builder::max_frames).
+    ///
+    /// Shrinking evicts by the policy, writes dirty pages back and returns the memory to the
+    /// system. It never waits for a guard, and leaves held pages where they are.
+    ///
+    /// # Errors
+    /// [`AllPinned`](crate::Error::AllPinned) if more than `frames` pages are held, or a failed
+    /// write. The size is then unchanged.
+    pub fn resize(&self, frames: usize) -> Result<()> {
+        self.core.resize(frames)
+    }
+
+    /// Like [`resize`](Self::resize), to as many frames as fit in `bytes`.
+    pub fn resize_bytes(&self, bytes: usize) -> Result<()> {
+        self.resize(bytes / self.page_size())
+    }
+
+    /// The number of frames, of all instances together.
+    pub fn frames(&self) -> usize {
+        self.core.capacity()
+    }
+
+    /// The most frames that the pool can be resized to.
+    pub fn max_frames(&self) -> usize {
+        self.core.max_capacity()
+    }
+
+    /// The number of frames that hold no page.
+    pub fn free_frames(&self) -> usize {
+        self.core.free_frames()
+    }
+
+    /// The number of instances.
+    pub fn instances(&self) -> usize {
+        self.core.instance_count()
+    }
+
+    /// The size of a frame, and of a page on disk.
+    pub fn page_size(&self) -> usize {
+        self.core.all_frames().page_size()
+    }
+
+    /// The length of a guard's bytes in the main file: the page size less the checksum and LSN.
+    pub fn usable_size(&self) -> usize {
+        self.usable_size
+    }
+
+    /// What runs the pool's queued I/O.
+    pub fn io_backend(&self) -> IoBackend {
+        self.scheduler.backend()
+    }
+}
+
+impl FrameOwner for BufferPool {
+    fn all_frames(&self) -> &Frames {
+        self.core.all_frames()
+    }
+}
+
+impl fmt::Debug for BufferPool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BufferPool")
+            .field("frames", &self.frames())
+            .field("instances", &self.instances())
+            .field("page_size", &self.page_size())
+            .finish_non_exhaustive()
+    }
+}

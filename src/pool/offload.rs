@@ -1,0 +1,128 @@
+//! Threads that block on behalf of futures. They start on demand.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::sync::{Arc, Weak};
+use std::task::{Poll, Waker};
+
+use crate::error::{Error, IoOp, Result};
+use crate::sync::{Condvar, Mutex, thread};
+
+/// As many reads in flight as keep a fast disk busy.
+const MAX_WORKERS: usize = 32;
+
+type Job = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+pub(super) struct Offload(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    work: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    jobs: VecDeque<Job>,
+    workers: Vec<thread::JoinHandle<()>>,
+    idle: usize,
+    stopping: bool,
+}
+
+/// Where a job leaves its output. Only the future owns it, so a dropped future's output drops too.
+struct Mailbox<T> {
+    output: Option<T>,
+    waker: Option<Waker>,
+}
+
+impl Offload {
+    /// Runs `work` on one of at most `workers` threads. If the future is dropped before the work
+    /// has begun, it never does.
+    pub(super) async fn run<T: Send + 'static>(
+        &self,
+        workers: usize,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        let (output, waker) = (None, None);
+        let mailbox = Arc::new(Mutex::new(Mailbox { output, waker }));
+        let address = Arc::downgrade(&mailbox);
+        let job = Box::new(move || deliver(&address, work));
+        self.submit(job, workers.clamp(1, MAX_WORKERS))?;
+        poll_fn(|context| {
+            let waker = context.waker().clone();
+            let mut mailbox = mailbox.lock();
+            let Some(output) = mailbox.output.take() else {
+                mailbox.waker = Some(waker);
+                return Poll::Pending;
+            };
+            Poll::Ready(Ok(output))
+        })
+        .await
+    }
+
+    fn submit(&self, job: Job, workers: usize) -> Result<()> {
+        let mut state = self.0.state.lock();
+        if state.idle <= state.jobs.len() && state.workers.len() < workers {
+            let shared = self.0.clone();
+            let worker = thread::Builder::new().name("pagepool-async".into());
+            match worker.spawn(move || shared.work_until_stopped()) {
+                Ok(worker) => state.workers.push(worker),
+                Err(error) if state.workers.is_empty() => {
+                    return Err(Error::io(IoOp::Spawn, None, error));
+                }
+                Err(_) => {}
+            }
+        }
+        state.jobs.push_back(job);
+        drop(state);
+        self.0.work.notify_one();
+        Ok(())
+    }
+
+    /// Waits for the jobs that have begun. The others have no future left that could poll.
+    pub(super) fn shutdown(&self) {
+        let mut state = self.0.state.lock();
+        state.stopping = true;
+        state.jobs.clear();
+        let workers = std::mem::take(&mut state.workers);
+        drop(state);
+        self.0.work.notify_all();
+        for worker in workers {
+            // Waking a task can drop it, and the pool with it, on a worker.
+            if worker.thread().id() != thread::current().id() {
+                let _ = worker.join();
+            }
+        }
+    }
+}
+
+fn deliver<T>(address: &Weak<Mutex<Mailbox<T>>>, work: impl FnOnce() -> T) {
+    if address.strong_count() == 0 {
+        return;
+    }
+    let output = work();
+    let waker = address.upgrade().and_then(|mailbox| {
+        let mut mailbox = mailbox.lock();
+        mailbox.output = Some(output);
+        mailbox.waker.take()
+    });
+    waker.into_iter().for_each(Waker::wake);
+}
+
+impl Shared {
+    fn work_until_stopped(&self) {
+        let mut state = self.state.lock();
+        while !state.stopping {
+            if let Some(job) = state.jobs.pop_front() {
+                drop(state);
+                job();
+                state = self.state.lock();
+            } else {
+                state.idle += 1;
+                state = self.work.wait(state);
+                state.idle -= 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Guards that own a reference to the pool.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use super::BufferPool;
+use super::guards::{readable_page, writable_page};
+use crate::error::Result;
+use crate::frame::{Exclusive, ExclusiveKind, Owned, Shared, SharedKind, Tracking};
+use crate::page_id::{FileId, Lsn, PageId};
+use crate::replacer::Access;
+
+/// A [`ReadGuard`](crate::ReadGuard) that is `Send` and `'static`, and keeps the pool open.
+///
+/// It is slower than a borrowed guard: it counts itself in the frame and in the pool's [`Arc`].
+#[must_use = "the latch is released at once"]
+#[clippy::has_significant_drop]
+pub struct OwnedReadGuard {
+    latch: Owned<SharedKind, BufferPool>,
+}
+
+readable_page!(OwnedReadGuard);
+
+impl OwnedReadGuard {
+    pub(super) fn new<'a>(pool: &'a Arc<BufferPool>, latch: Shared<'a>) -> Self {
+        let latch = Owned::new(pool, latch);
+        Self { latch }
+    }
+
+    /// See [`ReadGuard::try_upgrade`](crate::ReadGuard::try_upgrade).
+    pub fn try_upgrade(self) -> Result<OwnedWriteGuard, Self> {
+        self.latch.consume(|pool, latch| match latch.try_upgrade() {
+            Ok(latch) => Ok(OwnedWriteGuard::new(pool, latch)),
+            Err(latch) => Err(Self::new(pool, latch)),
+        })
+    }
+
+    /// See [`ReadGuard::flush`](crate::ReadGuard::flush). It blocks.
+    pub fn flush(&self) -> Result<()> {
+        (self.latch.owner().core).flush_frame(self.latch.frame(), self.id())
+    }
+}
+
+/// A [`WriteGuard`](crate::WriteGuard) that is `Send` and `'static`, and keeps the pool open.
+#[must_use = "the latch is released at once"]
+#[clippy::has_significant_drop]
+pub struct OwnedWriteGuard {
+    latch: Owned<ExclusiveKind, BufferPool>,
+}
+
+writable_page!(OwnedWriteGuard);
+
+impl OwnedWriteGuard {
+    pub(super) fn new<'a>(pool: &'a Arc<BufferPool>, latch: Exclusive<'a>) -> Self {
+        let latch = Owned::new(pool, latch);
+        Self { latch }
+    }
+
+    /// See [`WriteGuard::set_lsn`](crate::WriteGuard::set_lsn).
+    pub fn set_lsn(&mut self, lsn: Lsn) {
+        self.latch.with(|_, latch| latch.set_lsn(lsn));
+    }
+
+    /// See [`WriteGuard::downgrade`](crate::WriteGuard::downgrade).
+    pub fn downgrade(self) -> OwnedReadGuard {
+        (self.latch).consume(|pool, latch| OwnedReadGuard::new(pool, latch.downgrade()))
+    }
+
+    /// See [`WriteGuard::flush`](crate::WriteGuard::flush). It blocks.
+    pub fn flush(&mut self) -> Result<()> {
+        self.latch
+            .with(|pool, latch| pool.core.flush_latched(latch))
+    }
+}
+
+impl BufferPool {
+    /// Like [`read`](Self::read), with a guard that is `Send` and `'static`.
+    pub fn read_owned(self: &Arc<Self>, id: PageId) -> Result<OwnedReadGuard> {
+        let latch = (self.core).fetch_blocking(id, Tracking::Loose, Access::Normal)?;
+        Ok(OwnedReadGuard::new(self, latch))
+    }
+
+    /// Like [`write`](Self::write), with a guard that is `Send` and `'static`.
+    pub fn write_owned(self: &Arc<Self>, id: PageId) -> Result<OwnedWriteGuard> {
+        let latch = (self.core).fetch_blocking(id, Tracking::Loose, Access::Normal)?;
+        Ok(OwnedWriteGuard::new(self, latch))
+    }
+
+    /// Like [`PoolFile::new_page`](crate::PoolFile::new_page), with a guard that is `Send` and
+    /// `'static`.
+    pub fn new_page_owned(self: &Arc<Self>, file: FileId) -> Result<OwnedWriteGuard> {
+        let latch = self.core.create(file, None, Tracking::Loose)?;
+        Ok(OwnedWriteGuard::new(self, latch))
+    }
+}

@@ -1,0 +1,114 @@
+//! Flushing, checkpoints and closing.
+
+use super::BufferPool;
+use crate::error::Result;
+use crate::frame::FrameOwner;
+use crate::page_id::{Lsn, PageId};
+
+/// A page with changes that have not been written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct DirtyPage {
+    /// The page.
+    pub id: PageId,
+    /// The first LSN that was set since the page was last written, or [`Lsn::NONE`].
+    pub first_lsn: Lsn,
+}
+
+impl BufferPool {
+    /// Writes a page if it is dirty, pinned or not, without syncing. Waits for a writer.
+    ///
+    /// # Errors
+    /// [`PageNotFound`](crate::Error::PageNotFound),
+    /// [`WouldDeadlock`](crate::Error::WouldDeadlock) if this thread has a write guard on it, or
+    /// the failure of the log hook or of the write, after which it is still dirty.
+    pub fn flush(&self, id: PageId) -> Result<()> {
+        (self.core.frame_of(id)?).map_or(Ok(()), |frame| self.core.flush_frame(frame, id))
+    }
+
+    /// Writes every change that was made before the call, in sorted batches, without syncing.
+    /// Readers and writers go on meanwhile.
+    ///
+    /// It waits for each write guard on a dirty page, so do not call it while you hold a guard
+    /// that another writer may be waiting for.
+    ///
+    /// # Errors
+    /// Those of [`flush`](Self::flush); the other pages are written all the same. Also, once,
+    /// [`Background`](crate::Error::Background).
+    pub fn flush_all(&self) -> Result<()> {
+        self.core.with_unreported(self.core.flush_all(None))
+    }
+
+    /// Makes every finished write durable, and which pages exist, in all files. It writes no
+    /// dirty page.
+    ///
+    /// # Errors
+    /// The failure of a sync, and [`SyncFailed`](crate::Error::SyncFailed) ever after.
+    pub fn sync(&self) -> Result<()> {
+        let files = self.core.attached_files();
+        let outcomes = files.iter().map(|file| file.pages.sync());
+        outcomes.fold(Ok(()), Result::and)
+    }
+
+    /// [`flush_all`](Self::flush_all), then [`sync`](Self::sync). After it succeeds, a crash loses
+    /// no change that was made before the call.
+    ///
+    /// # Errors
+    /// Those of its two steps.
+    pub fn checkpoint(&self) -> Result<()> {
+        let outcome = self.core.flush_all(None).and_then(|()| self.sync());
+        tracing::debug!(succeeded = outcome.is_ok(), "checkpoint");
+        self.core.with_unreported(outcome)
+    }
+
+    /// The dirty pages, in no order, for truncating a log.
+    ///
+    /// A page that is not listed has been written, but maybe not synced. So take this list, then
+    /// [`sync`](Self::sync), and only then drop the log before the lowest `first_lsn`.
+    pub fn dirty_pages(&self) -> Vec<DirtyPage> {
+        let pages = self.core.all_frames().unsaved_lsns().into_iter();
+        (pages.map(|(id, first_lsn)| DirtyPage { id, first_lsn })).collect()
+    }
+
+    /// Checkpoints, stops the pool's threads and closes its files.
+    ///
+    /// # Errors
+    /// Those of [`checkpoint`](Self::checkpoint). The pool is gone either way, so to be able to
+    /// retry a failed write, call that first.
+    pub fn close(mut self) -> Result<()> {
+        self.shut_down()
+    }
+
+    fn shut_down(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.closed, true) {
+            return Ok(());
+        }
+        self.offload.shutdown();
+        if let Some(writer) = self.background_writer.take() {
+            self.core.stop_background_writer();
+            let _ = writer.join();
+        }
+        for frame in self.core.all_frames().unsaved() {
+            // SAFETY: every guard and future borrows the pool or owns an `Arc` of it, so with
+            // `&mut self` only leaked ones are left. The threads that latch pages have ended.
+            unsafe { frame.end_leaked_write() };
+        }
+        // One file's failure must not keep the others from being synced.
+        let outcome = self.core.flush_all(None).and(self.sync());
+        self.scheduler.shutdown();
+        (self.core.attached_files().iter()).for_each(|file| file.pages.release());
+        self.core.with_unreported(outcome)
+    }
+}
+
+impl Drop for BufferPool {
+    fn drop(&mut self) {
+        // A failing model has nothing to save, and loom's atomics must not run while it unwinds.
+        if cfg!(loom) && std::thread::panicking() {
+            return;
+        }
+        if let Err(error) = self.shut_down() {
+            tracing::error!(%error, "the pool was dropped, and saving its pages failed");
+        }
+    }
+}

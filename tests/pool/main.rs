@@ -1,0 +1,3 @@
+//! The pool through its public API.
+
+mod basics;
