@@ -48,9 +48,7 @@ impl DiskFile {
         })?;
         let opened = Self::buffered(file);
         if writable {
-            path.canonicalize()
-                .and_then(|path| platform::sync_directory(directory_of(&path)))
-                .map_err(FileProblem::Io)?;
+            sync_name(path).map_err(FileProblem::Io)?;
         }
         Ok(opened)
     }
@@ -112,6 +110,15 @@ impl Drop for DiskFile {
     /// Closing is not enough while a child process, between fork and exec, shares the file.
     fn drop(&mut self) {
         self.unlock();
+    }
+}
+
+fn sync_name(path: &Path) -> io::Result<()> {
+    match path.canonicalize() {
+        Ok(path) => platform::sync_directory(directory_of(&path)),
+        // A file that is reached through its descriptor may have no name.
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(error),
     }
 }
 
