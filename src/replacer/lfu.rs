@@ -1,13 +1,14 @@
 //! `lfu`: evicts the page with the fewest uses since loading, the least recently used on a tie.
 
+use super::Slot;
 use super::ordered::Order;
 use super::ranking::Ranking;
-use super::slot::{PerSlot, Slot};
+use super::table::Table;
 
 #[derive(Debug, Default)]
 pub(super) struct Lfu {
     by_uses_then_time: Ranking<(u64, u64)>,
-    uses: PerSlot<u64>,
+    uses: Table<u64>,
     now: u64,
 }
 

@@ -2,83 +2,73 @@
 
 use std::iter;
 
-use super::slot::{PerSlot, Slot};
+use super::Slot;
+use super::table::Table;
 
-/// Stands for "no slot", in half the space of an `Option`.
-const END: Slot = Slot::new(u32::MAX);
-
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Link {
-    previous: Slot,
-    next: Slot,
+    previous: u32,
+    next: u32,
     queue: u8,
 }
 
-impl Default for Link {
-    fn default() -> Self {
-        Self {
-            previous: END,
-            next: END,
-            queue: 0,
-        }
-    }
+#[derive(Clone, Copy, Debug, Default)]
+struct Ring {
+    /// Means nothing while `len` is 0.
+    front: u32,
+    len: u32,
 }
 
-#[derive(Clone, Copy, Debug)]
-struct Ends {
-    front: Slot,
-    back: Slot,
-}
-
-/// `N` doubly linked queues over one table of links. A slot is in at most one of them.
+/// `N` queues, each a doubly linked ring, over one table of links. A slot is in at most one.
 #[derive(Debug)]
 pub(super) struct Queues<const N: usize> {
-    links: PerSlot<Link>,
-    ends: [Ends; N],
+    links: Table<Link>,
+    rings: [Ring; N],
 }
 
 impl<const N: usize> Default for Queues<N> {
     fn default() -> Self {
-        let empty = Ends {
-            front: END,
-            back: END,
-        };
         Self {
-            links: PerSlot::default(),
-            ends: [empty; N],
+            links: Table::default(),
+            rings: [Ring::default(); N],
         }
     }
 }
 
 impl<const N: usize> Queues<N> {
     /// Appends a slot that is in no queue.
+    #[inline]
     pub(super) fn push_back(&mut self, queue: usize, slot: Slot) {
-        let ends = &mut self.ends[queue];
+        let added = slot.index() as u32;
+        let ring = &mut self.rings[queue];
+        let mut previous = added;
+        if ring.len == 0 {
+            ring.front = added;
+        } else {
+            previous = std::mem::replace(&mut self.links[ring.front as usize].previous, added);
+            self.links[previous as usize].next = added;
+        }
+        ring.len += 1;
         let link = Link {
-            previous: ends.back,
-            next: END,
+            previous,
+            next: ring.front,
             queue: queue as u8,
         };
         self.links.set(slot, link);
-        match ends.back {
-            END => ends.front = slot,
-            back => self.links[back].next = slot,
-        }
-        ends.back = slot;
     }
 
-    /// Takes a slot out of the queue that it is in.
-    pub(super) fn remove(&mut self, slot: Slot) {
+    /// Takes a slot out of the queue that it is in, and returns that queue.
+    #[inline]
+    pub(super) fn remove(&mut self, slot: Slot) -> usize {
         let link = self.links[slot];
-        let ends = &mut self.ends[usize::from(link.queue)];
-        match link.previous {
-            END => ends.front = link.next,
-            previous => self.links[previous].next = link.next,
+        self.links[link.previous as usize].next = link.next;
+        self.links[link.next as usize].previous = link.previous;
+        let ring = &mut self.rings[usize::from(link.queue)];
+        ring.len -= 1;
+        if Slot::new(ring.front) == slot {
+            ring.front = link.next;
         }
-        match link.next {
-            END => ends.back = link.previous,
-            next => self.links[next].previous = link.previous,
-        }
+        link.queue.into()
     }
 
     /// Moves a queued slot to the back of `queue`.
@@ -87,21 +77,35 @@ impl<const N: usize> Queues<N> {
         self.push_back(queue, slot);
     }
 
+    /// Makes the front of `queue` its back, as the hand of a clock does, and returns it.
+    #[inline]
+    pub(super) fn rotate(&mut self, queue: usize) -> Option<Slot> {
+        let passed = self.front(queue)?;
+        self.rings[queue].front = self.links[passed].next;
+        Some(passed)
+    }
+
+    pub(super) fn len(&self, queue: usize) -> usize {
+        self.rings[queue].len as usize
+    }
+
+    pub(super) fn total_len(&self) -> usize {
+        self.rings.iter().map(|ring| ring.len).sum::<u32>() as usize
+    }
+
     pub(super) fn front(&self, queue: usize) -> Option<Slot> {
-        present(self.ends[queue].front)
+        let ring = self.rings[queue];
+        (ring.len > 0).then_some(Slot::new(ring.front))
     }
 
     /// One queue, front first.
     pub(super) fn iter(&self, queue: usize) -> impl Iterator<Item = Slot> {
-        iter::successors(self.front(queue), |&slot| present(self.links[slot].next))
+        let next = |&slot: &Slot| Some(Slot::new(self.links[slot].next));
+        iter::successors(self.front(queue), next).take(self.len(queue))
     }
 
     /// Every queue in turn.
     pub(super) fn iter_all(&self) -> impl Iterator<Item = Slot> {
         (0..N).flat_map(|queue| self.iter(queue))
     }
-}
-
-fn present(slot: Slot) -> Option<Slot> {
-    (slot != END).then_some(slot)
 }

@@ -4,9 +4,10 @@
 
 use std::collections::VecDeque;
 
+use super::Slot;
 use super::ordered::Order;
 use super::ranking::Ranking;
-use super::slot::{PerSlot, Slot};
+use super::table::Table;
 
 /// How pages with fewer than K uses are ordered among themselves.
 #[derive(Clone, Copy, Debug)]
@@ -21,7 +22,7 @@ pub(super) struct LruK {
     newcomers: Newcomers,
     by_has_k_uses_then_time: Ranking<(bool, u64)>,
     /// The times of the last K uses, oldest first.
-    uses: PerSlot<VecDeque<u64>>,
+    uses: Table<VecDeque<u64>>,
     now: u64,
 }
 
@@ -31,7 +32,7 @@ impl LruK {
             k,
             newcomers,
             by_has_k_uses_then_time: Ranking::default(),
-            uses: PerSlot::default(),
+            uses: Table::default(),
             now: 0,
         }
     }

@@ -12,6 +12,7 @@ mod ranking;
 mod residents;
 mod second_chance;
 mod slot;
+mod table;
 mod two_q;
 
 pub(crate) use clock_lru_k::{Clock, History};

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::slot::{PerSlot, Slot};
+use super::Slot;
+use super::table::Table;
 
 /// Slots sorted by rank. Equal ranks sort by slot.
 #[derive(Debug, Default)]
 pub(super) struct Ranking<R> {
-    ranks: PerSlot<R>,
+    ranks: Table<R>,
     sorted: BTreeSet<(R, Slot)>,
 }
 

@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::list::Queues;
-use super::slot::PerSlot;
+use super::table::Table;
 use super::{Access, Arrival, Departure, Policy, Residents, Slot};
 use crate::page_id::PageId;
 
@@ -13,15 +13,13 @@ const RING: usize = 0;
 #[derive(Debug, Default)]
 pub(super) struct SecondChance {
     ring: Queues<1>,
-    referenced: PerSlot<bool>,
-    pages: usize,
+    referenced: Table<bool>,
 }
 
 impl Policy for SecondChance {
     fn admit(&mut self, slot: Slot, _: PageId, _: Arrival, _: &Residents<'_>) {
         self.referenced.set(slot, true);
         self.ring.push_back(RING, slot);
-        self.pages += 1;
     }
 
     fn hit(&mut self, slot: Slot, _: Access) {
@@ -30,19 +28,18 @@ impl Policy for SecondChance {
 
     fn victim(&mut self, residents: &Residents<'_>) -> Option<Slot> {
         // One turn clears every bit, so a second finds any page that is not pinned.
-        for _ in 0..2 * self.pages {
+        for _ in 0..2 * self.ring.len(RING) {
             let slot = self.ring.front(RING)?;
             if !mem::take(&mut self.referenced[slot]) && residents.is_evictable(slot) {
                 return Some(slot);
             }
-            self.ring.move_back(RING, slot);
+            self.ring.rotate(RING);
         }
         None
     }
 
     fn remove(&mut self, slot: Slot, _: Departure, _: &Residents<'_>) {
         self.ring.remove(slot);
-        self.pages -= 1;
     }
 
     fn eviction_order(&self, _: &Residents<'_>, limit: usize) -> Vec<Slot> {

@@ -1,6 +1,4 @@
-//! How a policy names its pages, and keeps a value for each.
-
-use std::ops::{Index, IndexMut};
+//! How a policy names its pages.
 
 /// A resident page's place in its instance, fixed for as long as the page stays.
 ///
@@ -20,30 +18,9 @@ impl Slot {
     }
 }
 
-/// A value for each slot, in a table that grows with the slots in use.
-#[derive(Debug, Default)]
-pub(super) struct PerSlot<T>(Vec<T>);
-
-impl<T: Default> PerSlot<T> {
-    /// Sets the value of a slot that may be new.
-    pub(super) fn set(&mut self, slot: Slot, value: T) {
-        if slot.index() >= self.0.len() {
-            self.0.resize_with(slot.index() + 1, T::default);
-        }
-        self[slot] = value;
-    }
-}
-
-impl<T> Index<Slot> for PerSlot<T> {
-    type Output = T;
-
-    fn index(&self, slot: Slot) -> &T {
-        &self.0[slot.index()]
-    }
-}
-
-impl<T> IndexMut<Slot> for PerSlot<T> {
-    fn index_mut(&mut self, slot: Slot) -> &mut T {
-        &mut self.0[slot.index()]
+impl From<Slot> for usize {
+    #[inline]
+    fn from(slot: Slot) -> Self {
+        slot.index()
     }
 }

@@ -2,9 +2,10 @@
 
 use std::mem;
 
+use super::Slot;
 use super::list::Queues;
 use super::ordered::Order;
-use super::slot::{PerSlot, Slot};
+use super::table::Table;
 
 const USED_ONCE: usize = 0;
 const USED_AGAIN: usize = 1;
@@ -12,7 +13,7 @@ const USED_AGAIN: usize = 1;
 #[derive(Debug, Default)]
 pub(super) struct TwoQ {
     queues: Queues<2>,
-    used: PerSlot<bool>,
+    used: Table<bool>,
 }
 
 impl Order for TwoQ {

@@ -1,16 +1,34 @@
-//! The lock-free side of the default policy: coarse time, and the record of a hit.
+//! A pool's coarse time, and the lock-free record of a hit.
+//!
+//! Time counts misses, because they are what pushes pages out. It is coarse so that a hot page's
+//! descriptor is written once a tick and is otherwise shared, unchanged, between the cores.
 
-// The values here only advise and order no other memory, so loom has nothing to check in them.
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+// Not loom's atomics: these values only advise and order no other memory, so a model has nothing
+// to check in them, and each access would multiply its interleavings.
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
-/// The ticks of a page's last uses, newest first. Zero is no use.
-pub(crate) type History = [AtomicU32; 4];
+use crossbeam_utils::CachePadded;
 
-/// A pool's coarse time.
+use super::history::{self, History, Tick};
+
+/// The ticks in one *turnover*: as many misses as the pool has frames.
+pub(super) const TICKS_PER_TURNOVER: f32 = 64.0;
+
+/// With no misses, a tick passes after this many hits a frame: few of them pay for a write.
+const HITS_PER_FRAME_AND_TICK: u64 = 64;
+
+/// One tick in the fixed point of [`Clock::progress`].
+const WHOLE_TICK: u64 = 1 << 32;
+
+/// The time that all instances of a pool share.
 #[derive(Debug)]
 pub(crate) struct Clock {
-    now: AtomicU32,
-    frames: AtomicU32,
+    /// Read by every hit, so kept apart from what changes more often.
+    now: CachePadded<AtomicU32>,
+    /// The time with its fraction.
+    progress: AtomicU64,
+    frames: AtomicU64,
 }
 
 impl Clock {
@@ -18,48 +36,57 @@ impl Clock {
     pub(crate) const HITS_PER_NOTE: u64 = 65_536;
 
     pub(crate) fn new(frames: usize) -> Self {
-        let (now, frames) = (AtomicU32::new(1), AtomicU32::new(frames as u32));
-        Self { now, frames }
+        // Starts just short of wrapping around, so that every test crosses that point.
+        let start = Tick::MAX - 100;
+        let clock = Self {
+            now: CachePadded::new(AtomicU32::new(start)),
+            progress: AtomicU64::new(0),
+            frames: AtomicU64::new(0),
+        };
+        clock.set_frames(frames);
+        clock
     }
 
     pub(crate) fn set_frames(&self, frames: usize) {
-        self.frames.store(frames as u32, Relaxed);
+        self.frames.store(frames.max(1) as u64, Relaxed);
     }
 
     /// Records a hit.
     #[inline]
     pub(crate) fn touch(&self, history: &History) {
-        let now = self.now();
-        if history[0].load(Relaxed) != now {
-            record(history, now);
-        }
+        history::touch(history, self.now());
     }
 
-    /// Records a hit with the scan hint.
+    /// Records a hit with the scan hint, which is no sign that the page will be used again.
     #[inline]
-    pub(crate) fn touch_by_scan(&self, _history: &History) {}
+    pub(crate) fn touch_by_scan(&self, history: &History) {
+        history::mark_scanned(history);
+    }
 
-    /// Lets time pass while nothing misses.
-    pub(crate) fn note_hits(&self) {}
+    /// Lets time pass while nothing misses, so that idle pages can be told from busy ones later.
+    pub(crate) fn note_hits(&self) {
+        let hits_per_tick = self
+            .frames
+            .load(Relaxed)
+            .saturating_mul(HITS_PER_FRAME_AND_TICK);
+        self.advance((Self::HITS_PER_NOTE * WHOLE_TICK / hits_per_tick).min(WHOLE_TICK));
+    }
+
+    pub(super) fn note_misses(&self, misses: usize) {
+        let per_miss = TICKS_PER_TURNOVER as u64 * WHOLE_TICK / self.frames.load(Relaxed);
+        self.advance(per_miss.saturating_mul(misses as u64));
+    }
 
     #[inline]
-    pub(super) fn now(&self) -> u32 {
+    pub(super) fn now(&self) -> Tick {
         self.now.load(Relaxed)
     }
 
-    pub(super) fn misses_per_tick(&self) -> u32 {
-        self.frames.load(Relaxed) / 32
+    fn advance(&self, step: u64) {
+        let fraction = self.progress.fetch_add(step, Relaxed) % WHOLE_TICK;
+        let ticks = fraction.saturating_add(step) / WHOLE_TICK;
+        if ticks > 0 {
+            self.now.fetch_add(ticks as Tick, Relaxed);
+        }
     }
-
-    pub(super) fn tick(&self) {
-        self.now.fetch_add(1, Relaxed);
-    }
-}
-
-#[cold]
-fn record(history: &History, now: u32) {
-    for older in (1..history.len()).rev() {
-        history[older].store(history[older - 1].load(Relaxed), Relaxed);
-    }
-    history[0].store(now, Relaxed);
 }

@@ -1,79 +1,311 @@
-//! `clock-lru-k`: a clock over each page's last K uses.
+//! `clock-lru-k`: a clock over each page's last K uses, behind a probation that sizes itself.
+//!
+//! A hit only stamps the page's [`history`]. All else happens on a miss, under the instance's lock:
+//!
+//! 1. Pages that only a scan has used go first. Prefetched pages wait for their first use.
+//! 2. A new page starts on *probation*, a FIFO. If it was here before, its [`ghosts`] entry restores
+//!    its past, and moves the [`split`] between probation and the *main* ring.
+//! 3. The hand goes round the main ring and keeps a [`shortlist`] of the lowest scores.
+//! 4. The oldest page on probation challenges the weakest of those, and the loser is evicted.
 
 mod clock;
+mod ghosts;
+mod history;
+mod shortlist;
+mod split;
 
-use std::sync::atomic::Ordering::Relaxed;
+pub(crate) use clock::Clock;
+pub(crate) use history::History;
+pub(super) use history::MAX_K;
 
-pub(crate) use clock::{Clock, History};
-
+use self::clock::TICKS_PER_TURNOVER;
+use self::ghosts::{Ghost, Ghosts};
+use self::history::Uses;
+use self::shortlist::{Rated, Shortlist};
+use self::split::{Side, Split};
 use super::list::Queues;
 use super::{Access, Arrival, Departure, Policy, Residents, Slot};
 use crate::page_id::PageId;
 
-pub(super) const MAX_K: usize = 4;
-const REACH: usize = 16;
+/// Pages that came for a scan, read ahead or not.
+const SCANNED: usize = 0;
+const PROBATION: usize = 1;
+/// A ring, with the hand at the front.
+const MAIN: usize = 2;
+/// Pages that the caller prefetched.
+const PREFETCHED: usize = 3;
+
+/// The most pages that one step of an eviction looks at in a queue.
+const REACH: usize = 8;
+
+/// A dirty page's score is raised by this factor, so that a nearly equal clean page goes first.
+const DIRTY_BONUS: f32 = 1.25;
+
+/// A challenger's score is lowered by this factor. In a loop all pages are equal, and swapping one
+/// for another would turn the hits on it into misses.
+const CHALLENGER_HANDICAP: f32 = 0.9;
+
+/// How much a challenger's latest use counts, times the square of probation's share. Every
+/// challenger has a recent use, so it says little, unless the workload has proved to reward recency.
+const RECENCY: f32 = 2.0;
 
 #[derive(Debug)]
 pub(super) struct ClockLruK {
     k: usize,
-    ring: Queues<1>,
-    misses: u32,
+    queues: Queues<4>,
+    shortlist: Shortlist,
+    split: Split,
+    ghosts: Ghosts,
+    /// Misses that the pool's clock has not been told of.
+    untold_misses: usize,
 }
 
 impl ClockLruK {
     pub(super) fn new(k: usize) -> Self {
         Self {
             k,
-            ring: Queues::default(),
-            misses: 0,
+            queues: Queues::default(),
+            shortlist: Shortlist::default(),
+            split: Split::default(),
+            ghosts: Ghosts::default(),
+            untold_misses: 0,
         }
     }
 
-    fn value(&self, slot: Slot, residents: &Residents<'_>) -> f32 {
-        let now = residents.clock().now();
-        let ticks = residents.history(slot)[..self.k]
-            .iter()
-            .map(|tick| tick.load(Relaxed));
-        let uses = ticks.take_while(|&tick| tick != 0).enumerate();
-        uses.map(|(i, tick)| (i as f32).max(0.02) / (now.wrapping_sub(tick) as f32 + 1.0))
-            .fold(0.0, f32::max)
+    fn pages(&self) -> usize {
+        self.queues.total_len()
+    }
+
+    fn probation_target(&self) -> usize {
+        self.split.probation(self.pages())
+    }
+
+    /// Tells the shared clock of misses in batches, each at most a tick's worth.
+    fn count_miss(&mut self, clock: &Clock) {
+        self.untold_misses += 1;
+        if self.untold_misses >= self.pages() / TICKS_PER_TURNOVER as usize {
+            clock.note_misses(std::mem::take(&mut self.untold_misses));
+        }
+    }
+
+    /// Scores a page as a member of the main ring.
+    fn rate(&self, slot: Slot, residents: &Residents<'_>) -> Rated {
+        let uses = Uses::load(residents.history(slot));
+        let worth = uses.worth(residents.clock().now(), self.k);
+        let dirty = residents.is_dirty(slot);
+        Rated {
+            slot,
+            score: (worth.latest + worth.earlier) * bonus(dirty),
+            expendable: !dirty && !uses.is_reused(),
+        }
+    }
+
+    /// The history of `page` after its first use, joined to its ghost if it has one.
+    fn recall(&mut self, page: PageId, uses: Uses) -> Uses {
+        let Some(ghost) = self.ghosts.take(page) else {
+            return uses;
+        };
+        self.split.note_return(ghost.exit, self.pages());
+        uses.after(ghost.uses)
+    }
+
+    /// Looks in `SCANNED` or `PREFETCHED` for a page that has served its purpose or never will,
+    /// and moves on those that have had a normal use.
+    fn spent_page(&mut self, queue: usize, residents: &Residents<'_>) -> Option<Slot> {
+        let crowded = queue == SCANNED && self.queues.len(queue) > self.pages() / 2;
+        let mut unused = None;
+        for _ in 0..self.queues.len(queue).min(REACH) {
+            let slot = self.queues.front(queue)?;
+            let uses = Uses::load(residents.history(slot));
+            if uses.is_used() {
+                self.settle(slot, uses, residents);
+                continue;
+            }
+            if residents.is_evictable(slot) {
+                let overdue = uses.age(residents.clock().now()) > TICKS_PER_TURNOVER as u32;
+                if uses.is_only_scanned() || overdue {
+                    return Some(slot);
+                }
+                unused = Some(slot);
+            }
+            self.queues.rotate(queue);
+        }
+        unused.filter(|_| crowded)
+    }
+
+    /// Makes an ordinary page of one that came early or for a scan, and has since been used.
+    fn settle(&mut self, slot: Slot, uses: Uses, residents: &Residents<'_>) {
+        if uses.is_reused() {
+            return self.queues.move_back(MAIN, slot);
+        }
+        if let Some(page) = residents.page(slot) {
+            self.recall(page, uses).store(residents.history(slot));
+        }
+        self.queues.move_back(PROBATION, slot);
+    }
+
+    /// Moves the hand on, and returns the weakest evictable page known.
+    fn weakest(&mut self, residents: &Residents<'_>) -> Option<Rated> {
+        for _ in 0..self.queues.len(MAIN).min(REACH) {
+            let slot = self.queues.rotate(MAIN)?;
+            let passed = self.rate(slot, residents);
+            if self.shortlist.wants(passed.score) && residents.is_evictable(slot) {
+                self.shortlist.offer(passed);
+            }
+        }
+        // A listed page may have been used or pinned since it was rated.
+        for _ in 0..=shortlist::LEN {
+            let listed = self.shortlist.first()?;
+            if !residents.is_evictable(listed.slot) {
+                self.shortlist.remove(listed.slot);
+                continue;
+            }
+            let current = self.rate(listed.slot, residents);
+            self.shortlist.offer(current);
+            if current.score <= listed.score {
+                break;
+            }
+        }
+        self.shortlist.first()
+    }
+
+    /// The page of the main ring that `challenger` deserves to replace, if any.
+    fn challenge(&mut self, challenger: Slot, residents: &Residents<'_>) -> Option<Slot> {
+        let uses = Uses::load(residents.history(challenger));
+        let worth = uses.worth(residents.clock().now(), self.k);
+        let dirty = residents.is_dirty(challenger);
+        let recency = RECENCY * self.split.share().powi(2);
+        let score = (CHALLENGER_HANDICAP * worth.earlier + recency * worth.latest) * bonus(dirty);
+        let beats = |other: &Rated| score > other.score || (dirty && other.expendable);
+
+        // Most pages are used once and lose. That takes no look at any other descriptor.
+        if !uses.is_reused() && self.shortlist.first().is_some_and(|known| !beats(&known)) {
+            return None;
+        }
+        Some(self.weakest(residents).filter(beats)?.slot)
+    }
+
+    /// Evicts the oldest page on probation, or promotes it in place of a weaker one.
+    fn end_probation(&mut self, residents: &Residents<'_>) -> Option<Slot> {
+        for _ in 0..self.queues.len(PROBATION).min(REACH) {
+            let oldest = self.queues.front(PROBATION)?;
+            if let Some(loser) = self.challenge(oldest, residents) {
+                self.queues.move_back(MAIN, oldest);
+                return Some(loser);
+            }
+            if residents.is_evictable(oldest) {
+                return Some(oldest);
+            }
+            self.queues.rotate(PROBATION);
+        }
+        // Probation is too short to hold the pages that are in use or on their way.
+        self.split.widen(self.pages());
+        None
     }
 }
 
 impl Policy for ClockLruK {
-    fn admit(&mut self, slot: Slot, _: PageId, _: Arrival, residents: &Residents<'_>) {
-        let clock = residents.clock();
-        self.misses += 1;
-        if self.misses > clock.misses_per_tick() {
-            self.misses = 0;
-            clock.tick();
+    fn admit(&mut self, slot: Slot, page: PageId, arrival: Arrival, residents: &Residents<'_>) {
+        let queue = match arrival {
+            Arrival::Demand(Access::Normal) => PROBATION,
+            Arrival::Prefetch(Access::Normal) => PREFETCHED,
+            Arrival::Demand(Access::Scan) | Arrival::Prefetch(Access::Scan) => SCANNED,
+        };
+        self.queues.push_back(queue, slot);
+        self.ghosts.fit(self.pages());
+        // A scan recycles its own frames, so it does not age the other pages.
+        if queue != SCANNED {
+            self.count_miss(residents.clock());
         }
-        let history = residents.history(slot);
-        history.iter().for_each(|tick| tick.store(0, Relaxed));
-        clock.touch(history);
-        self.ring.push_back(0, slot);
+        let now = residents.clock().now();
+        let uses = match arrival {
+            Arrival::Demand(Access::Normal) => self.recall(page, Uses::first(now)),
+            Arrival::Demand(Access::Scan) => Uses::scanned(now),
+            Arrival::Prefetch(_) => Uses::awaited(now),
+        };
+        uses.store(residents.history(slot));
+
+        // The main ring has room: the pool is filling, or the split has moved. Two promotions for
+        // one arrival let probation shrink.
+        let excess = self
+            .queues
+            .len(PROBATION)
+            .saturating_sub(self.probation_target());
+        if queue == PROBATION {
+            for _ in 0..excess.min(2) {
+                if let Some(oldest) = self.queues.front(PROBATION) {
+                    self.queues.move_back(MAIN, oldest);
+                }
+            }
+        }
     }
 
+    /// Hits go to the pool's [`Clock`] instead, without the lock.
     fn hit(&mut self, _: Slot, _: Access) {}
 
     fn victim(&mut self, residents: &Residents<'_>) -> Option<Slot> {
-        let mut best = (f32::INFINITY, None);
-        for _ in 0..REACH {
-            let slot = self.ring.front(0)?;
-            self.ring.move_back(0, slot);
-            let value = self.value(slot, residents);
-            if value < best.0 && residents.is_evictable(slot) {
-                best = (value, Some(slot));
+        for queue in [SCANNED, PREFETCHED] {
+            if self.queues.len(queue) > 0
+                && let Some(spent) = self.spent_page(queue, residents)
+            {
+                return Some(spent);
             }
         }
-        best.1
+        if self.queues.len(PROBATION) >= self.probation_target()
+            && let Some(loser) = self.end_probation(residents)
+        {
+            return Some(loser);
+        }
+        if let Some(weakest) = self.weakest(residents) {
+            return Some(weakest.slot);
+        }
+        let queues = [PROBATION, SCANNED, PREFETCHED].into_iter();
+        let mut rest = queues.flat_map(|queue| self.queues.iter(queue).take(REACH));
+        rest.find(|&slot| residents.is_evictable(slot))
     }
 
-    fn remove(&mut self, slot: Slot, _: Departure, _: &Residents<'_>) {
-        self.ring.remove(slot);
+    fn remove(&mut self, slot: Slot, departure: Departure, residents: &Residents<'_>) {
+        let pages = self.pages();
+        let side = match self.queues.remove(slot) {
+            MAIN => {
+                self.shortlist.remove(slot);
+                Side::Main
+            }
+            _ => Side::Probation,
+        };
+        let uses = Uses::load(residents.history(slot));
+        if departure == Departure::Evicted
+            && uses.is_used()
+            && let Some(page) = residents.page(slot)
+        {
+            let exit = self.split.note_exit(side, pages);
+            let uses = uses.summary();
+            self.ghosts.insert(page, Ghost { uses, exit });
+        }
+        self.ghosts.fit(pages);
     }
 
-    fn eviction_order(&self, _: &Residents<'_>, limit: usize) -> Vec<Slot> {
-        self.ring.iter(0).take(limit).collect()
+    fn eviction_order(&self, residents: &Residents<'_>, limit: usize) -> Vec<Slot> {
+        let next = |queue| self.queues.iter(queue).take(limit);
+        let is_spent = |&slot: &Slot| Uses::load(residents.history(slot)).is_only_scanned();
+        let (mut order, waiting): (Vec<_>, Vec<_>) = next(SCANNED).partition(is_spent);
+
+        let listed = |slot| self.shortlist.iter().any(|listed| listed.slot == slot);
+        let ahead = self.queues.iter(MAIN).filter(|&slot| !listed(slot));
+        let main = self.shortlist.iter().map(|listed| listed.slot).chain(ahead);
+        let sample = main.take(limit.saturating_mul(2));
+        let mut main: Vec<_> = sample.map(|slot| self.rate(slot, residents)).collect();
+        main.sort_by(|a, b| a.score.total_cmp(&b.score));
+
+        // However long probation is, some of the next victims come from the main ring.
+        order.extend(next(PROBATION).take(limit - main.len().min(limit / 4)));
+        order.extend(main.iter().map(|rated| rated.slot));
+        order.extend(waiting.into_iter().chain(next(PREFETCHED)));
+        order.truncate(limit);
+        order
     }
+}
+
+fn bonus(dirty: bool) -> f32 {
+    if dirty { DIRTY_BONUS } else { 1.0 }
 }
