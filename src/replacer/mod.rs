@@ -15,7 +15,7 @@ mod slot;
 mod table;
 mod two_q;
 
-pub(crate) use clock_lru_k::{Clock, History};
+pub(crate) use clock_lru_k::Clock;
 pub use kind::PolicyKind;
 pub(crate) use residents::ResidentSource;
 pub use residents::Residents;
@@ -82,6 +82,7 @@ pub trait Policy: Send {
     /// Up to `limit` slots, pinned or not, in the order in which they would be evicted.
     ///
     /// The pool often asks for a few, to clean pages ahead of need, so the cost should follow
-    /// `limit` and not the number of pages.
+    /// `limit` and not the number of pages. With a `limit` below that number, a policy may stop
+    /// early at pages that it does not expect to evict soon.
     fn eviction_order(&self, residents: &Residents<'_>, limit: usize) -> Vec<Slot>;
 }

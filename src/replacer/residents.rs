@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::{Clock, History, Slot};
+use super::{Clock, Slot};
+use crate::frame::History;
 use crate::page_id::PageId;
 
 /// An instance's side of [`Residents`]. Each call is likely to miss the processor's cache.

@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 
-use super::history::{self, History, Tick};
+use super::history::{self, Tick};
+use crate::frame::History;
 
 /// The ticks in one *turnover*: as many misses as the pool has frames.
 pub(super) const TICKS_PER_TURNOVER: f32 = 64.0;

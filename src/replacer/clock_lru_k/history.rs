@@ -1,19 +1,17 @@
 //! What is known of a page's uses, and what that makes the page worth.
+//!
+//! Threads update a [`History`] without a lock. A race can lose a use or mix two records, and every
+//! mixture is a valid history.
 
-// Not loom's atomics, for the reason given in `clock`.
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::clock::TICKS_PER_TURNOVER;
+use crate::frame::History;
 
 /// A moment of the pool's clock. It wraps around.
 pub(super) type Tick = u32;
 
-/// A page's [`Uses`], as its frame holds them.
-///
-/// Threads update the words without a lock. A race can lose a use or mix two records, and every
-/// mixture is a valid history.
-pub(crate) type History = [AtomicU32; 4];
-
+// The words of a `History`.
 const LAST: usize = 0;
 const OFFSETS_LOW: usize = 1;
 const OFFSETS_HIGH: usize = 2;

@@ -13,9 +13,12 @@ mod ghosts;
 mod history;
 mod shortlist;
 mod split;
+#[cfg(all(test, not(loom)))]
+mod tests;
+
+use std::cell::Cell;
 
 pub(crate) use clock::Clock;
-pub(crate) use history::History;
 pub(super) use history::MAX_K;
 
 use self::clock::TICKS_PER_TURNOVER;
@@ -38,6 +41,9 @@ const PREFETCHED: usize = 3;
 /// The most pages that one step of an eviction looks at in a queue.
 const REACH: usize = 8;
 
+/// Advance notice of victims lengthens probation to at most one page in this many.
+const MAX_NOTICE_DIVISOR: usize = 8;
+
 /// A dirty page's score is raised by this factor, so that a nearly equal clean page goes first.
 const DIRTY_BONUS: f32 = 1.25;
 
@@ -58,6 +64,9 @@ pub(super) struct ClockLruK {
     ghosts: Ghosts,
     /// Misses that the pool's clock has not been told of.
     untold_misses: usize,
+    /// How many victims the pool has lately asked to know in advance, to write them out in time.
+    /// They can only be known if probation is that long.
+    notice: Cell<usize>,
 }
 
 impl ClockLruK {
@@ -69,6 +78,7 @@ impl ClockLruK {
             split: Split::default(),
             ghosts: Ghosts::default(),
             untold_misses: 0,
+            notice: Cell::new(0),
         }
     }
 
@@ -77,7 +87,10 @@ impl ClockLruK {
     }
 
     fn probation_target(&self) -> usize {
-        self.split.probation(self.pages())
+        let pages = self.pages();
+        self.split
+            .probation(pages)
+            .max(self.notice.get().min(pages / MAX_NOTICE_DIVISOR))
     }
 
     /// Tells the shared clock of misses in batches, each at most a tick's worth.
@@ -85,6 +98,7 @@ impl ClockLruK {
         self.untold_misses += 1;
         if self.untold_misses >= self.pages() / TICKS_PER_TURNOVER as usize {
             clock.note_misses(std::mem::take(&mut self.untold_misses));
+            self.notice.update(|notice| notice.saturating_sub(1));
         }
     }
 
@@ -167,6 +181,19 @@ impl ClockLruK {
             }
         }
         self.shortlist.first()
+    }
+
+    /// The first `count` pages of the shortlist and of those ahead of the hand, weakest first.
+    fn rate_ahead(&self, count: usize, residents: &Residents<'_>) -> Vec<Rated> {
+        let listed = || self.shortlist.iter().map(|listed| listed.slot);
+        let ahead = self
+            .queues
+            .iter(MAIN)
+            .filter(|&slot| listed().all(|other| other != slot));
+        let slots = listed().chain(ahead).take(count);
+        let mut pages: Vec<_> = slots.map(|slot| self.rate(slot, residents)).collect();
+        pages.sort_by(|a, b| a.score.total_cmp(&b.score));
+        pages
     }
 
     /// The page of the main ring that `challenger` deserves to replace, if any.
@@ -290,15 +317,13 @@ impl Policy for ClockLruK {
         let is_spent = |&slot: &Slot| Uses::load(residents.history(slot)).is_only_scanned();
         let (mut order, waiting): (Vec<_>, Vec<_>) = next(SCANNED).partition(is_spent);
 
-        let listed = |slot| self.shortlist.iter().any(|listed| listed.slot == slot);
-        let ahead = self.queues.iter(MAIN).filter(|&slot| !listed(slot));
-        let main = self.shortlist.iter().map(|listed| listed.slot).chain(ahead);
-        let sample = main.take(limit.saturating_mul(2));
-        let mut main: Vec<_> = sample.map(|slot| self.rate(slot, residents)).collect();
-        main.sort_by(|a, b| a.score.total_cmp(&b.score));
-
-        // However long probation is, some of the next victims come from the main ring.
-        order.extend(next(PROBATION).take(limit - main.len().min(limit / 4)));
+        let mut main = self.rate_ahead(limit.saturating_mul(2), residents);
+        if limit < self.pages() {
+            self.notice.set(limit.max(self.notice.get()));
+            // The hand passes over most of them, so writing those out would be wasted.
+            main.truncate(limit / 4);
+        }
+        order.extend(next(PROBATION).take(limit - main.len()));
         order.extend(main.iter().map(|rated| rated.slot));
         order.extend(waiting.into_iter().chain(next(PREFETCHED)));
         order.truncate(limit);
