@@ -1,0 +1,75 @@
+//! `pagepool replay`: one trace through one pool.
+
+use anyhow::Result;
+use clap::Args;
+use indicatif::HumanBytes;
+use pagepool::PolicyKind;
+
+use crate::args;
+use crate::output::{self, count};
+use crate::report::{self, Format};
+use crate::simulation::{Outcome, Run, Simulation, SimulationOptions};
+use crate::store::StoreKind;
+
+#[derive(Args, Debug)]
+pub struct Options {
+    /// Pages that the pool holds, over all its instances
+    #[arg(long, value_name = "N", default_value_t = 1024, value_parser = args::positive)]
+    frames: usize,
+
+    /// Threads that share the requests
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = args::threads())]
+    threads: usize,
+
+    /// The replacement policy
+    #[arg(long, value_name = "NAME", default_value_t, value_parser = args::policy(), ignore_case = true)]
+    policy: PolicyKind,
+
+    /// K, for a policy that has one [default: the policy's own]
+    #[arg(long)]
+    k: Option<usize>,
+
+    /// Where the pages live
+    #[arg(long, default_value_t = StoreKind::File)]
+    store: StoreKind,
+
+    #[command(flatten)]
+    simulation: SimulationOptions,
+
+    #[command(flatten)]
+    output: Format,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let policy = options.policy;
+    let run = Run {
+        policy: options.k.map_or(Ok(policy), |k| policy.with_k(k))?,
+        frames: options.frames,
+        threads: options.threads,
+    };
+    let simulation = Simulation::prepare(&options.simulation, options.store, &[run.threads])?;
+    let requests = simulation.trace().requests().len() as u64;
+    let outcome = simulation.run(run, &output::progress("replaying", requests))?;
+    output::print(options.output.one(outcome.record(), || summary(&outcome)))
+}
+
+fn summary(outcome: &Outcome) -> String {
+    let Outcome { run, stats, .. } = outcome;
+    let bytes = HumanBytes(run.frames as u64 * outcome.page_size as u64);
+    report::facts(&[
+        ("policy", outcome.policy_name()),
+        ("frames", format!("{} ({bytes})", count(run.frames as u64))),
+        ("instances", outcome.instances.to_string()),
+        ("threads", run.threads.to_string()),
+        ("store", outcome.store.to_string()),
+        ("pages", count(outcome.pages)),
+        ("requests", count(outcome.requests)),
+        ("hits", count(stats.hits)),
+        ("misses", count(stats.misses)),
+        ("hit rate", format!("{:.2}%", outcome.hit_percent())),
+        ("reads", count(stats.reads)),
+        ("writes", count(stats.writes)),
+        ("seconds", format!("{:.3}", outcome.seconds)),
+        ("requests/s", count(outcome.requests_per_second() as u64)),
+    ])
+}

@@ -1,0 +1,107 @@
+//! Runs a trace through real pools.
+
+mod driver;
+mod outcome;
+
+use anyhow::Result;
+use clap::Args;
+use indicatif::ProgressBar;
+use pagepool::{BufferPool, Builder, PolicyKind};
+
+#[cfg(test)]
+pub use self::driver::drive;
+pub use self::driver::touch;
+pub use self::outcome::Outcome;
+use crate::args;
+use crate::store::{Store, StoreKind, StoreOptions};
+use crate::trace::{Trace, TraceOptions};
+
+/// What all the runs of one command have in common.
+#[derive(Args, Debug)]
+pub struct SimulationOptions {
+    /// Instances of the pool [default: 1 if there is one thread, else the pool's own default]
+    #[arg(long, value_name = "N", value_parser = args::positive)]
+    instances: Option<usize>,
+
+    /// Clean pages in the background; the counts then vary from run to run
+    #[arg(long)]
+    background_writer: bool,
+
+    #[command(flatten)]
+    store: StoreOptions,
+
+    #[command(flatten)]
+    pub trace: TraceOptions,
+}
+
+/// What sets one run apart.
+#[derive(Clone, Copy, Debug)]
+pub struct Run {
+    pub policy: PolicyKind,
+    pub frames: usize,
+    pub threads: usize,
+}
+
+/// A trace, and a store that holds its pages.
+pub struct Simulation {
+    trace: Trace,
+    store: Store,
+    instances: Option<usize>,
+    background_writer: bool,
+}
+
+impl Simulation {
+    /// Reads the trace and creates its pages. `threads` are the counts that runs will use.
+    pub fn prepare(
+        options: &SimulationOptions,
+        store: StoreKind,
+        threads: &[usize],
+    ) -> Result<Self> {
+        let mut store = Store::new(store, &options.store)?;
+        let trace = Trace::load(&options.trace, |pages| store.check_room(pages))?;
+        store.create_pages(trace.pages())?;
+        // One instance makes the counts of one thread the same on every machine.
+        let alone = threads.iter().all(|&threads| threads == 1);
+        Ok(Self {
+            trace,
+            store,
+            instances: options.instances.or(alone.then_some(1)),
+            background_writer: options.background_writer,
+        })
+    }
+
+    pub fn trace(&self) -> &Trace {
+        &self.trace
+    }
+
+    /// Replays the whole trace on a new, empty pool. `progress` advances by a step a request.
+    pub fn run(&self, run: Run, progress: &ProgressBar) -> Result<Outcome> {
+        let builder = builder(run.policy, run.frames, self.instances);
+        let builder = builder.background_writer(self.background_writer);
+        let pool = self.store.open(builder)?;
+        let start = driver::drive(&pool, self.trace.requests(), run.threads, progress)?;
+        pool.flush_all()?;
+        let outcome = Outcome {
+            seconds: start.elapsed().as_secs_f64(),
+            run,
+            instances: pool.instances(),
+            page_size: pool.page_size(),
+            store: self.store.kind(),
+            requests: self.trace.requests().len() as u64,
+            pages: self.trace.pages() as u64,
+            stats: pool.stats(),
+        };
+        pool.close()?;
+        Ok(outcome)
+    }
+}
+
+/// A pool that does no I/O of its own accord.
+pub fn builder(policy: PolicyKind, frames: usize, instances: Option<usize>) -> Builder {
+    let builder = BufferPool::builder().policy(policy).frames(frames);
+    let builder = builder.background_writer(false);
+    match instances {
+        Some(instances) => builder.instances(instances),
+        None => builder,
+    }
+}

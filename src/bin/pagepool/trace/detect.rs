@@ -1,0 +1,164 @@
+//! Settles a trace's shape from its first lines and the user's flags.
+//!
+//! Only lines above the first request can be a title or a header. One that might be a broken
+//! request counts as a request, so that it fails with its cause.
+
+use std::io::Read;
+
+use anyhow::{Context, Result, bail};
+
+use super::fields::Delimiter;
+use super::header::Header;
+use super::lines::Lines;
+use super::options::{Format, TraceOptions};
+use super::sample::{self, Row};
+use super::shape::Shape;
+use super::values::{self, quote};
+
+/// The shape of the trace, and the rows of requests that were read to find it.
+pub fn shape(
+    lines: &mut Lines<impl Read>,
+    options: &TraceOptions,
+    notes: &mut Vec<String>,
+) -> Result<(Shape, Vec<Row>)> {
+    let mut rows = sample::read(lines)?;
+    let top = rows.first().context("the trace holds no request")?;
+    let table = Table::measure(&rows, options);
+    let (header, start) = table.find_start(&rows);
+    let (preamble, requests @ [_, ..]) = rows.split_at(start) else {
+        let (line, text) = (top.number, quote(&top.text));
+        bail!("line {line}: found no request, here in {text} or in the lines that follow");
+    };
+
+    let header = header.filter(|header| !table.is_two_word_title(header, requests));
+    let header_line = header.as_ref().map(|header| header.line);
+    for Row { number, text } in preamble {
+        let is_header = header_line == Some(*number);
+        let role = if is_header { "the header" } else { "a title" };
+        notes.push(format!("line {number} is taken as {role}: {}", quote(text)));
+    }
+    let columns = table.columns(header.as_ref(), requests, notes)?;
+
+    // Columns that are not read may be empty in most rows.
+    let with_empty = |row: &Row| row.fields(table.delimiter).len();
+    let widest = match header {
+        Some(header) if options.chooses_columns() || columns.op.is_some() => header.names.len(),
+        None if options.chooses_columns() => {
+            sample::usual_width(requests, table.delimiter, with_empty)
+        }
+        _ => table.width,
+    };
+    let width = table.width..=widest.max(table.width);
+    let shape = Shape::new(table.delimiter, columns, width);
+    Ok((shape, rows.split_off(start)))
+}
+
+/// What is known before the columns are.
+pub struct Table<'a> {
+    pub options: &'a TraceOptions,
+    pub delimiter: Delimiter,
+    /// The delimiter of a header, whose names may hold spaces.
+    header_delimiter: Delimiter,
+    /// How many fields a request has.
+    pub width: usize,
+}
+
+impl<'a> Table<'a> {
+    fn measure(rows: &[Row], options: &'a TraceOptions) -> Self {
+        let width_with = |mark| sample::usual_width(rows, mark, |row| row.filled(mark).len());
+        let found = options.delimiter.unwrap_or_else(|| sample::delimiter(rows));
+        // Where no field can be empty or hold a space, tabs may align and mix with spaces.
+        let tabs_are_blanks = found == Delimiter::TAB
+            && options.delimiter.is_none()
+            && !options.chooses_columns()
+            && (width_with(Delimiter::Blanks) <= 2 || options.is_named_lis());
+        let delimiter = if tabs_are_blanks {
+            Delimiter::Blanks
+        } else {
+            found
+        };
+        let width = options.format.map(Format::width);
+        Self {
+            options,
+            delimiter,
+            header_delimiter: found,
+            width: width.unwrap_or_else(|| width_with(delimiter)),
+        }
+    }
+
+    /// The header, and the index of the first request.
+    fn find_start<'r>(&self, rows: &'r [Row]) -> (Option<Header<'r>>, usize) {
+        let preamble = rows.iter().take_while(|row| !self.may_be_request(row));
+        let names: Vec<_> = preamble.map(|row| self.names(row)).collect();
+        let start = names.len();
+        let candidates = names
+            .into_iter()
+            .enumerate()
+            .filter(|(_, header)| match self.delimiter {
+                // Between blanks no column is empty, so a longer row is a sentence.
+                Delimiter::Blanks => header.names.len() == self.width,
+                Delimiter::Byte(_) => header.names.len() >= self.width,
+            });
+        match candidates.max_by_key(|(_, header)| header.known_names(self.options)) {
+            // Whatever stands below a sure header is a request, however it looks.
+            Some((index, header)) if header.names_pages(self.options) => (Some(header), index + 1),
+            unsure => (unsure.map(|(_, header)| header), start),
+        }
+    }
+
+    fn may_be_request(&self, row: &Row) -> bool {
+        let fields = row.filled(self.delimiter);
+        let any = |test: fn(&[u8]) -> bool| fields.iter().any(|field| test(field));
+        let is_word = |field: &[u8]| {
+            !(field.is_empty() || values::resembles_number(field) || values::is_operation(field))
+        };
+        let is_wide_row = self.delimiter != Delimiter::Blanks && self.width.min(fields.len()) > 2;
+        if any(values::resembles_number) && !any(is_word) {
+            true
+        } else if fields.len() != self.width && !is_wide_row {
+            false
+        } else if self.is_lis_like() {
+            // A sentence may hold a number, and have four words.
+            values::resembles_number(fields[0])
+        } else {
+            // "write" can also be a column's name.
+            any(values::is_number)
+                || any(values::is_operation) && !self.names(row).names_pages(self.options)
+        }
+    }
+
+    pub fn is_lis_like(&self) -> bool {
+        let has_lis_form = self.delimiter == Delimiter::Blanks || self.options.is_named_lis();
+        self.width == Format::Lis.width() && has_lis_form && !self.options.chooses_columns()
+    }
+
+    fn names<'r>(&self, row: &'r Row) -> Header<'r> {
+        let mut names = row.filled(self.header_delimiter);
+        if self.width == 1 && self.header_delimiter == Delimiter::Blanks && names.len() > 1 {
+            names = vec![row.text.trim_ascii()];
+        } else if self.delimiter == Delimiter::Blanks {
+            names.retain(|name| !name.is_empty());
+        }
+        let line = row.number;
+        Header { line, names }
+    }
+
+    /// Whether `header` is a title such as "Page trace" above lines that are plainly `op page`.
+    fn is_two_word_title(&self, header: &Header<'_>, requests: &[Row]) -> bool {
+        (self.header_delimiter, self.width) == (Delimiter::Blanks, 2)
+            && !self.options.chooses_columns()
+            && matches!(header.page_column(), Ok(Some(0)))
+            && self.holds_operations(requests, 0)
+            && !self.holds_operations(requests, 1)
+    }
+
+    pub fn holds_operations(&self, requests: &[Row], column: usize) -> bool {
+        let is_operation = |field: &&[u8]| values::is_operation(field);
+        let holds = |row: &Row| {
+            row.filled(self.delimiter)
+                .get(column)
+                .is_some_and(is_operation)
+        };
+        requests.iter().all(holds)
+    }
+}

@@ -1,0 +1,119 @@
+//! `inspect` and `verify`.
+
+use std::fs;
+use std::path::PathBuf;
+
+use assert_cmd::Command;
+use pagepool::{BufferPool, FileOptions, PageId};
+use tempfile::TempDir;
+
+use crate::{assert_fails, assert_has, pagepool, stdout};
+
+/// Ten pages that each start with their name, of which 2, 5 and 6 were deleted.
+struct Sample {
+    path: PathBuf,
+    _directory: TempDir,
+}
+
+impl Sample {
+    fn new() -> Self {
+        let _directory = tempfile::tempdir().unwrap();
+        let path = _directory.path().join("data.pages");
+        let builder = BufferPool::builder().frames(16);
+        let builder = builder.file_options(FileOptions::new().doublewrite(false));
+        let pool = builder.open(&path).unwrap();
+        for number in 0..10 {
+            pool.new_page().unwrap()[..7].copy_from_slice(format!("page #{number}").as_bytes());
+        }
+        for number in [2, 5, 6] {
+            pool.delete(PageId::from(number)).unwrap();
+        }
+        pool.close().unwrap();
+        Self { path, _directory }
+    }
+
+    fn damage(&self, number: u64) {
+        let mut bytes = self.bytes();
+        let name = format!("page #{number}");
+        let start = bytes.windows(7).position(|text| text == name.as_bytes());
+        bytes[start.unwrap() + 100] ^= 1;
+        fs::write(&self.path, bytes).unwrap();
+    }
+
+    fn bytes(&self) -> Vec<u8> {
+        fs::read(&self.path).unwrap()
+    }
+
+    fn command(&self, arguments: &str) -> Command {
+        let mut command = pagepool(arguments);
+        command.arg(&self.path);
+        command
+    }
+}
+
+#[test]
+fn inspect_shows_the_header_the_allocation_and_a_page() {
+    let sample = Sample::new();
+    let overview = stdout(&sample.command("inspect").assert().success());
+    let overview = overview.split_whitespace().collect::<Vec<_>>().join(" ");
+    for part in [
+        "format version 1",
+        "page size 4096",
+        "live pages 7",
+        "free pages 3 (2, 5-6)",
+    ] {
+        assert_has(&overview, part);
+    }
+    let page = stdout(&sample.command("inspect --page 3").assert().success());
+    assert_has(&page, "intact");
+    assert_has(&page, "0000  70 61 67 65 20 23 33 00");
+    assert_has(&page, "|page #3.........|\n0010 ");
+    assert_has(&page, "\n*\n0ff0\n");
+    assert_fails(
+        &mut sample.command("inspect --page 5"),
+        1,
+        "page 5 does not exist",
+    );
+}
+
+#[test]
+fn damaged_pages_are_listed_and_nothing_is_written() {
+    let sample = Sample::new();
+    let sound = sample.command("verify").assert().success();
+    sound.stdout("7 pages checked, none damaged\n");
+
+    sample.damage(1);
+    sample.damage(8);
+    let before = sample.bytes();
+    let listed = assert_fails(&mut sample.command("verify"), 3, "2 of 7 pages damaged");
+    let listed: Vec<_> = listed.lines().map(|line| &line[..17]).collect();
+    assert_eq!(listed, ["page 1 is damaged", "page 8 is damaged"]);
+    let shown = assert_fails(
+        &mut sample.command("inspect --page 8"),
+        3,
+        "page 8 is damaged",
+    );
+    assert_has(&shown, "|page #8");
+    assert!(sample.bytes() == before);
+}
+
+#[test]
+fn a_file_that_is_in_use_foreign_or_missing_is_left_alone() {
+    let sample = Sample::new();
+    let assert_refused = || {
+        let before = fs::read(&sample.path).ok();
+        for command in ["inspect", "verify"] {
+            assert_fails(&mut sample.command(command), 1, "cannot open");
+        }
+        assert!(fs::read(&sample.path).ok() == before);
+    };
+    let pool = BufferPool::builder().frames(4).open(&sample.path).unwrap();
+    assert_refused();
+    pool.close().unwrap();
+    for content in ["not a page file", ""] {
+        fs::write(&sample.path, content).unwrap();
+        assert_refused();
+    }
+    fs::remove_file(&sample.path).unwrap();
+    assert_refused();
+}
