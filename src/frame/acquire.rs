@@ -5,6 +5,7 @@
 
 use std::mem;
 
+use super::hold::Presence;
 use super::latch::Snapshot;
 use super::parking::{Awaited, finish_now};
 use super::threads::{Entry, Mode, Slot};
@@ -62,8 +63,8 @@ impl<'a> Hold<'a> for Shared<'a> {
         }
         let open = seen.admits_counted() && !frame.descriptor.status.peek().is_gated();
         (open && latch.try_add_reader(seen)).then(|| {
-            slot.fill(Entry::new(frame.id, seen, Mode::Counted));
-            Self::held(frame, Some(slot), true)
+            slot.fill(Entry::new(frame.id(), seen, Mode::Counted));
+            Self::held(frame, slot, Presence::Counted)
         })
     }
 
@@ -72,7 +73,10 @@ impl<'a> Hold<'a> for Shared<'a> {
     }
 
     fn from_load(loading: Loading<'a>, tracking: Tracking) -> Self {
-        Self::counted(loading.open_with(|latch| latch.unlock(1), 0), tracking)
+        Self::counted(
+            loading.open_with(|latch| latch.share_loaded(1), 0),
+            tracking,
+        )
     }
 
     #[inline(always)]
@@ -87,11 +91,23 @@ impl<'a> Hold<'a> for Exclusive<'a> {
         let slot = frame.frames.threads.vacant_near(thread)?;
         let latch = &frame.descriptor.latch;
         let seen = latch.load();
-        let open = seen.is_idle() && !frame.descriptor.status.peek().is_gated();
-        (open && frame.page() == page && latch.try_lock_idle(seen)).then(|| {
-            slot.fill(Entry::new(frame.id, seen, Mode::Exclusive));
-            Self::held(frame, Some(slot)).dirtied()
-        })
+        let status = &frame.descriptor.status;
+        if frame.page() != page
+            || !seen.is_idle()
+            || !status.peek().is_dirty_and_ungated()
+            || !latch.try_lock_idle(seen)
+        {
+            return None;
+        }
+        // A save may have come and gone before the latch was ours.
+        if !status.peek().is_dirty() {
+            std::hint::cold_path();
+            latch.unlock(0);
+            frame.released();
+            return None;
+        }
+        slot.fill(Entry::new(frame.id(), seen, Mode::Exclusive));
+        Some(Self::held_until(frame, Some(slot), seen.after_write()))
     }
 
     fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal> {
@@ -118,7 +134,7 @@ impl<'a> Hold<'a> for Pinned<'a> {
     }
 
     fn from_load(loading: Loading<'a>, _: Tracking) -> Self {
-        Self::counted(loading.open_with(|latch| latch.unlock(0), 1))
+        Self::counted(loading.open_with(|latch| latch.share_loaded(0), 1))
     }
 
     fn frame(&self) -> Frame<'a> {
@@ -136,7 +152,7 @@ impl<'a> Pending<'a> {
     pub(super) fn try_new(frame: Frame<'a>, seen: Snapshot) -> Option<Self> {
         frame.descriptor.latch.try_set_pending(seen).then(|| {
             if seen.is_biased() {
-                // Rule 3. Pairs with the fence in `try_announce`: either that reader sees the
+                // Rule 3. Pairs with `Slot::announce`: either that reader sees the
                 // pending flag, or `try_complete` sees its slot.
                 fence(SeqCst);
             }
@@ -197,12 +213,10 @@ impl<'a> Frame<'a> {
 
     #[inline(always)]
     fn try_announce(self, slot: Slot<'a>, seen: Snapshot) -> Option<Shared<'a>> {
-        slot.fill(Entry::new(self.id, seen, Mode::Announced));
-        // Rule 3. Pairs with the fence in `Pending::try_new`.
-        fence(SeqCst);
-        // The acquiring load orders this reader after a writer that came and went since `seen`.
-        if self.descriptor.latch.load().still_admits_announced(seen) {
-            return Some(Shared::held(self, Some(slot), false));
+        slot.announce(Entry::new(self.id(), seen, Mode::Announced));
+        // The load also orders this reader after a writer that came and went since `seen`.
+        if (self.descriptor.latch.load_after_announcing()).still_admits_announced(seen) {
+            return Some(Shared::held(self, slot, Presence::Announced));
         }
         std::hint::cold_path();
         slot.clear();

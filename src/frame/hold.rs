@@ -1,8 +1,9 @@
 //! The tokens behind guards and pins.
 
-use std::mem::{self, ManuallyDrop};
+use std::mem;
 
 use super::arena::PageBytes;
+use super::latch::Snapshot;
 use super::threads::{Entry, Mode, Slot, Tally};
 use super::{Frame, Frames, ThreadIndex};
 use crate::page_id::Lsn;
@@ -32,7 +33,7 @@ impl<'a> Frame<'a> {
             Tracking::Loose => None,
         };
         match slot {
-            Some(slot) => slot.fill(Entry::new(self.id, self.descriptor.latch.load(), mode)),
+            Some(slot) => slot.fill(Entry::new(self.id(), self.descriptor.latch.load(), mode)),
             None => self.frames.threads.add(Tally::LooseHolds, 1),
         }
         slot
@@ -47,29 +48,49 @@ impl<'a> Frame<'a> {
     }
 }
 
+/// How a reader is known to writers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(usize)]
+pub(super) enum Presence {
+    /// By its slot alone.
+    Announced,
+    /// In the latch word, with a note in its slot.
+    Counted,
+    /// In the latch word alone.
+    Loose,
+}
+
 /// The read latch of a frame, counted or announced.
 pub(crate) struct Shared<'a> {
     pub(super) frame: Frame<'a>,
-    pub(super) bytes: PageBytes<'a>,
-    pub(super) slot: Option<Slot<'a>>,
-    pub(super) counted: bool,
+    bytes: PageBytes<'a>,
+    slot: Slot<'a>,
+    pub(super) presence: Presence,
 }
 
 impl<'a> Shared<'a> {
     /// Wraps a read latch that the caller has taken and recorded.
     #[inline(always)]
-    pub(super) fn held(frame: Frame<'a>, slot: Option<Slot<'a>>, counted: bool) -> Self {
+    pub(super) fn held(frame: Frame<'a>, slot: Slot<'a>, presence: Presence) -> Self {
         Self {
             frame,
             bytes: frame.usable_bytes(),
             slot,
-            counted,
+            presence,
+        }
+    }
+
+    /// Wraps a counted read latch that the caller has taken and recorded.
+    pub(super) fn noted(frame: Frame<'a>, slot: Option<Slot<'a>>) -> Self {
+        match slot {
+            Some(slot) => Self::held(frame, slot, Presence::Counted),
+            None => Self::held(frame, frame.frames.threads.no_slot(), Presence::Loose),
         }
     }
 
     /// Wraps a counted read latch that the caller has taken.
     pub(super) fn counted(frame: Frame<'a>, tracking: Tracking) -> Self {
-        Self::held(frame, frame.note(tracking, Mode::Counted), true)
+        Self::noted(frame, frame.note(tracking, Mode::Counted))
     }
 
     #[inline(always)]
@@ -80,11 +101,13 @@ impl<'a> Shared<'a> {
 
     /// Becomes the write latch, if this is the only reader and no writer waits.
     pub(crate) fn try_upgrade(self) -> Result<Exclusive<'a>, Self> {
-        let announced = self.slot.filter(|_| !self.counted);
+        let announced = (self.presence == Presence::Announced).then_some(self.slot);
         if !self.frame.try_lock_as_reader(announced) {
             return Err(self);
         }
-        let Self { frame, slot, .. } = *ManuallyDrop::new(self);
+        let (frame, slot) = (self.frame, self.slot);
+        let slot = (self.presence != Presence::Loose).then_some(slot);
+        mem::forget(self);
         if let Some(slot) = slot {
             slot.change_mode(Mode::Exclusive);
         }
@@ -95,10 +118,12 @@ impl<'a> Shared<'a> {
 impl Drop for Shared<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.counted {
+        if self.presence == Presence::Announced {
+            self.slot.clear();
+        } else {
             self.frame.descriptor.latch.remove_reader();
+            (self.frame).end_note((self.presence == Presence::Counted).then_some(self.slot));
         }
-        self.frame.end_note(self.slot);
         self.frame.released();
     }
 }
@@ -108,14 +133,24 @@ pub(crate) struct Exclusive<'a> {
     pub(super) frame: Frame<'a>,
     pub(super) bytes: PageBytes<'a>,
     pub(super) slot: Option<Slot<'a>>,
+    /// The latch word's value after the release.
+    unlocked: Snapshot,
 }
 
 impl<'a> Exclusive<'a> {
     /// Wraps a write latch that the caller has taken and recorded.
     #[inline(always)]
+    pub(super) fn held_until(frame: Frame<'a>, slot: Option<Slot<'a>>, unlocked: Snapshot) -> Self {
+        Self {
+            frame,
+            bytes: frame.usable_bytes(),
+            slot,
+            unlocked,
+        }
+    }
+
     pub(super) fn held(frame: Frame<'a>, slot: Option<Slot<'a>>) -> Self {
-        let bytes = frame.usable_bytes();
-        Self { frame, bytes, slot }
+        Self::held_until(frame, slot, frame.descriptor.latch.load().unlocked())
     }
 
     /// Wraps a write latch that the caller has taken, and marks the page dirty.
@@ -123,8 +158,7 @@ impl<'a> Exclusive<'a> {
         Self::held(frame, frame.note(tracking, Mode::Exclusive)).dirtied()
     }
 
-    #[inline(always)]
-    pub(super) fn dirtied(self) -> Self {
+    fn dirtied(self) -> Self {
         self.frame.mark_dirty();
         self
     }
@@ -156,14 +190,14 @@ impl<'a> Exclusive<'a> {
         }
         frame.descriptor.latch.unlock(1);
         frame.released();
-        Shared::held(frame, slot, true)
+        Shared::noted(frame, slot)
     }
 }
 
 impl Drop for Exclusive<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.frame.descriptor.latch.unlock(0);
+        self.frame.descriptor.latch.unlock_to(self.unlocked);
         self.frame.end_note(self.slot);
         self.frame.released();
     }

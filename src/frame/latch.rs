@@ -8,11 +8,12 @@
 //! bytes between one holder and the next.
 
 use crate::sync::atomic::AtomicU64;
-use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-const READER_BITS: u32 = 20;
-const FLAG_BITS: u32 = 6;
-const STREAK_BITS: u32 = 8;
+const READER_BITS: u32 = 21;
+const FLAG_BITS: u32 = 5;
+/// The streak counts reads since the last write, until its top bit, `RIPE`, is set.
+const STREAK_BITS: u32 = 7;
 const STREAK_SHIFT: u32 = READER_BITS + FLAG_BITS;
 /// The version fills the rest. It counts the pages that the frame has held.
 pub(super) const VERSION_SHIFT: u32 = STREAK_SHIFT + STREAK_BITS;
@@ -27,18 +28,18 @@ const EXCLUSIVE: u64 = COPYING << 2;
 const READY: u64 = COPYING << 3;
 /// Readers may announce themselves instead of being counted, so a writer must look for them.
 const BIASED: u64 = COPYING << 4;
-/// This page has lost its bias to a writer before.
-const REVOKED: u64 = COPYING << 5;
-/// Counted reads since the last write.
-const STREAK: u64 = ((1 << STREAK_BITS) - 1) << STREAK_SHIFT;
 const VERSION: u64 = u64::MAX << VERSION_SHIFT;
 
-/// Reads in a row that earn the bias. Revoking it costs about as much as a hundred reads gain, so
-/// a page that writers have come back to must prove itself for that long.
-const FIRST_BIAS_AFTER: u64 = if cfg!(loom) { 1 } else { 3 };
-const NEXT_BIAS_AFTER: u64 = if cfg!(loom) { 1 } else { 200 };
+/// The top bit of `READERS`. No more are admitted once it is set.
+const FULL: u64 = 1 << (READER_BITS - 1);
+/// The next reader sets the bias. Revoking it costs what dozens of reads gain, so after a write a
+/// page must be read 64 times in a row.
+const RIPE: u64 = 1 << (VERSION_SHIFT - 1);
+const STREAK_STEP: u64 = if cfg!(loom) { RIPE } else { 1 << STREAK_SHIFT };
+/// A page that was just loaded or created needs only a few reads.
+const HEAD_START: u64 = RIPE - if cfg!(loom) { RIPE } else { 3 * STREAK_STEP };
 
-const _: () = assert!(REVOKED < 1 << STREAK_SHIFT && NEXT_BIAS_AFTER < 1 << STREAK_BITS);
+const _: () = assert!(BIASED < 1 << STREAK_SHIFT);
 
 /// One value of the word.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +78,7 @@ impl Snapshot {
 
     #[inline(always)]
     pub(super) fn is_full(self) -> bool {
-        self.0 & READERS == READERS
+        self.0 & FULL != 0
     }
 
     /// The bias is only ever set on a ready page that is not exclusively latched.
@@ -90,12 +91,17 @@ impl Snapshot {
     /// admits them.
     #[inline(always)]
     pub(super) fn still_admits_announced(self, earlier: Self) -> bool {
+        if self == earlier {
+            return true;
+        }
+        std::hint::cold_path();
         (self.0 ^ earlier.0) & (VERSION | BIASED | PENDING) == 0
     }
 
+    /// Whether a reader has nothing to do but count itself and lengthen the streak.
     #[inline(always)]
     pub(super) fn admits_counted(self) -> bool {
-        self.0 & (READY | PENDING | EXCLUSIVE) == READY && !self.is_full()
+        self.0 & (READY | PENDING | EXCLUSIVE | FULL | RIPE) == READY
     }
 
     /// Whether a writer has nobody to wait for and nobody to look for.
@@ -106,17 +112,22 @@ impl Snapshot {
 
     #[inline(always)]
     fn with_reader(self) -> u64 {
-        let needed = match self.0 & REVOKED {
-            0 => FIRST_BIAS_AFTER,
-            _ => NEXT_BIAS_AFTER,
-        };
-        if self.0 & STREAK < needed << STREAK_SHIFT {
-            self.0 + 1 + (1 << STREAK_SHIFT)
-        } else if self.0 & PENDING == 0 {
-            (self.0 + 1) | BIASED
-        } else {
-            self.0 + 1
+        match self.0 & (RIPE | PENDING) {
+            RIPE => (self.0 + 1) | BIASED,
+            0 => self.0 + 1 + STREAK_STEP,
+            _ => self.0 + 1,
         }
+    }
+
+    /// What the word becomes when a write that starts from this value is over.
+    #[inline(always)]
+    pub(super) fn after_write(self) -> Self {
+        Self(self.0 & VERSION | READY)
+    }
+
+    /// What an exclusively latched word becomes when that ends.
+    pub(super) fn unlocked(self) -> Self {
+        Self(self.0 & !EXCLUSIVE)
     }
 }
 
@@ -128,6 +139,12 @@ impl Latch {
     #[inline(always)]
     pub(super) fn load(&self) -> Snapshot {
         Snapshot(self.0.load(Acquire))
+    }
+
+    /// The load that follows an announcement (rule 3).
+    #[inline(always)]
+    pub(super) fn load_after_announcing(&self) -> Snapshot {
+        Snapshot(self.0.load(SeqCst))
     }
 
     #[inline(always)]
@@ -151,7 +168,7 @@ impl Latch {
     #[must_use]
     pub(super) fn try_lock_idle(&self, seen: Snapshot) -> bool {
         debug_assert!(seen.is_idle());
-        self.acquire(seen, seen.0 | EXCLUSIVE)
+        self.acquire(seen, seen.after_write().0 | EXCLUSIVE)
     }
 
     #[must_use]
@@ -168,22 +185,36 @@ impl Latch {
     #[must_use]
     pub(super) fn try_complete_pending(&self, own_readers: u32) -> bool {
         let seen = self.load();
-        let revoked = if seen.is_biased() { REVOKED } else { 0 };
-        let next = seen.0 & (VERSION | READY | REVOKED) | revoked | EXCLUSIVE;
+        let next = seen.after_write().0 | EXCLUSIVE;
         seen.readers() == own_readers && !seen.is_copying() && self.acquire(seen, next)
     }
 
-    /// Ends `EXCLUSIVE`, leaving the page ready and with this many readers.
-    #[inline(always)]
+    /// Ends `EXCLUSIVE`, leaving this many readers.
     pub(super) fn unlock(&self, readers: u32) {
-        let kept = self.0.load(Relaxed) & (VERSION | REVOKED);
-        self.0.store(kept | READY | u64::from(readers), Release);
+        let unlocked = Snapshot(self.0.load(Relaxed)).unlocked();
+        self.unlock_to(Snapshot(unlocked.0 + u64::from(readers)));
+    }
+
+    /// Ends `EXCLUSIVE` with a value that its owner kept, which is faster than reading it back.
+    #[inline(always)]
+    pub(super) fn unlock_to(&self, unlocked: Snapshot) {
+        self.0.store(unlocked.0, Release);
+    }
+
+    fn loaded(&self) -> u64 {
+        self.0.load(Relaxed) | READY | HEAD_START
+    }
+
+    /// Makes a loaded page ready, with this many readers.
+    pub(super) fn share_loaded(&self, readers: u32) {
+        // Release pairs with `load`: whoever sees `READY` sees the page and which one it is.
+        self.0.store(self.loaded() + u64::from(readers), Release);
     }
 
     /// Makes a loaded page ready and exclusively latched at once.
     pub(super) fn lock_loaded(&self) {
-        // Release pairs with `load`: whoever sees `READY` sees which page this is.
-        (self.0).store(self.0.load(Relaxed) | READY | EXCLUSIVE, Release);
+        // Release as in `share_loaded`.
+        self.0.store(self.loaded() | EXCLUSIVE, Release);
     }
 
     /// Ends `EXCLUSIVE` or a failed load, leaving the frame empty under a new version.

@@ -79,7 +79,7 @@ impl<'a> Loading<'a> {
 
     /// Publishes the page with nobody holding it.
     pub(crate) fn publish(self) {
-        self.open_with(|latch| latch.unlock(0), 0);
+        self.open_with(|latch| latch.share_loaded(0), 0);
     }
 
     pub(crate) fn abandon(self) -> EmptyFrame {
@@ -173,7 +173,7 @@ impl<'a> Frame<'a> {
             self.forget_changes();
         }
         self.status_changed(status);
-        EmptyFrame(self.id)
+        EmptyFrame(self.id())
     }
 
     /// Ends the write latch of a guard that was leaked, so that its page can be saved.

@@ -87,7 +87,7 @@ impl Frames {
         Frame {
             frames: self,
             descriptor: &self.descriptors[id.index()],
-            id,
+            index: id.index(),
         }
     }
 
@@ -116,12 +116,13 @@ impl Frames {
 pub(crate) struct Frame<'a> {
     frames: &'a Frames,
     descriptor: &'a Descriptor,
-    id: FrameId,
+    /// A whole word, as padding would cost the hit path instructions to carry along.
+    index: usize,
 }
 
 impl Frame<'_> {
     #[inline(always)]
     pub(crate) fn id(self) -> FrameId {
-        self.id
+        FrameId(self.index as u32)
     }
 }

@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 
+use super::hold::Presence;
 use super::{Exclusive, Frame, FrameId, Frames, Loading, Pinned, Shared};
 
 /// Whatever keeps a pool's frames alive.
@@ -38,7 +39,7 @@ macro_rules! kind {
                 let $held = ManuallyDrop::new(token);
                 assert!($is_loose, "a token that fills a slot belongs to its thread");
                 assert!(std::ptr::eq($held.frame.frames, frames));
-                $held.frame.id
+                $held.frame.id()
             }
 
             unsafe fn restore($frame: Frame<'_>) -> $token<'_> {
@@ -48,9 +49,12 @@ macro_rules! kind {
     };
 }
 
-kind!(SharedKind, Shared, |held| held.slot.is_none(), |frame| {
-    Shared::held(frame, None, true)
-});
+kind!(
+    SharedKind,
+    Shared,
+    |held| held.presence == Presence::Loose,
+    |frame| Shared::noted(frame, None)
+);
 kind!(
     ExclusiveKind,
     Exclusive,

@@ -77,8 +77,8 @@ impl Queue {
 
     fn publish(&self, frame: Frame<'_>) {
         let mut waiters = self.waiters.iter();
-        let sleepers = waiters.any(|waiter| waiter.frame == frame.id && waiter.waker.is_some());
-        let gated = self.turn(frame.id).is_some();
+        let sleepers = waiters.any(|waiter| waiter.frame == frame.id() && waiter.waker.is_some());
+        let gated = self.turn(frame.id()).is_some();
         frame.descriptor.status.set_waiters(sleepers, gated);
     }
 
@@ -120,7 +120,7 @@ struct Wait<'a> {
 
 impl Wait<'_> {
     fn queue(&self) -> &Mutex<Queue> {
-        self.frame.frames.parking.queue(self.frame.id)
+        self.frame.frames.parking.queue(self.frame.id())
     }
 
     fn is_overdue(&self) -> bool {
@@ -129,13 +129,13 @@ impl Wait<'_> {
 
     fn has_turn(&self) -> bool {
         let ticket = self.queued.map(|(ticket, _)| ticket);
-        self.starving && self.queue().lock().turn(self.frame.id) == ticket
+        self.starving && self.queue().lock().turn(self.frame.id()) == ticket
     }
 
     fn enqueue(&mut self, waker: Waker) {
         self.starving = self.awaited == Awaited::Latch && self.is_overdue();
         let frames = self.frame.frames;
-        let mut queue = frames.parking.queue(self.frame.id).lock();
+        let mut queue = frames.parking.queue(self.frame.id()).lock();
         let (ticket, _) = *self.queued.get_or_insert_with(|| {
             if self.awaited != Awaited::Status {
                 frames.threads.add(Tally::LatchWaits, 1);
@@ -144,7 +144,7 @@ impl Wait<'_> {
             (queue.last_ticket, Instant::now())
         });
         let waiter = Waiter {
-            frame: self.frame.id,
+            frame: self.frame.id(),
             ticket,
             awaited: self.awaited,
             starving: self.starving,
@@ -222,7 +222,7 @@ impl Drop for Wait<'_> {
         let place = queue.waiters.iter().position(|old| old.ticket == ticket);
         let _dropped_unlocked = place.map(|place| queue.waiters.remove(place));
         let next_in_turn = match self.starving {
-            true => queue.take_wakers(self.frame.id),
+            true => queue.take_wakers(self.frame.id()),
             false => Vec::new(),
         };
         queue.publish(self.frame);
@@ -312,7 +312,7 @@ impl Frame<'_> {
     #[inline(always)]
     pub(super) fn status_changed(self, status: status::Snapshot) {
         if status.may_have_sleepers() {
-            self.frames.wake(self.id);
+            self.frames.wake(self.id());
         }
     }
 

@@ -150,12 +150,22 @@ unsafe impl<T: ZeroValid> Sync for ZeroedArray<T> {}
 #[cfg(not(loom))]
 impl<T: ZeroValid> ZeroedArray<T> {
     pub(crate) fn new(len: usize, density: Density) -> Result<Self> {
+        let len = len.max(1);
         let region = Region::new(len, size_of::<T>(), density)?;
         let items = std::ptr::slice_from_raw_parts_mut(region.start().cast(), len);
         Ok(Self {
             items: std::ptr::NonNull::new(items).expect("a mapping is never at address zero"),
             _region: region,
         })
+    }
+}
+
+impl<T: ZeroValid> ZeroedArray<T> {
+    /// Item `index % len`, if the length is a power of two, and some item otherwise.
+    #[inline(always)]
+    pub(crate) fn wrapping(&self, index: usize) -> &T {
+        // SAFETY: no array is empty, and the mask is the highest index.
+        unsafe { self.get_unchecked(index & (self.len() - 1)) }
     }
 }
 
@@ -181,7 +191,7 @@ impl<T: ZeroValid> ZeroedArray<T> {
             let error = io::ErrorKind::OutOfMemory.into();
             return Err(out_of_memory(len, size_of::<T>(), error));
         }
-        Ok(Self((0..len).map(|_| T::zero()).collect()))
+        Ok(Self((0..len.max(1)).map(|_| T::zero()).collect()))
     }
 }
 

@@ -74,7 +74,7 @@ impl Frames {
         let in_flight = self.dirty.in_flight.lock();
         let describe = |frame: Frame<'_>| {
             let current = || frame.first_lsn().load(Relaxed);
-            let lsn = in_flight.get(&frame.id).copied().unwrap_or_else(current);
+            let lsn = in_flight.get(&frame.id()).copied().unwrap_or_else(current);
             Some((frame.resident().filter(|_| frame.is_unsaved())?, lsn.into()))
         };
         frames.into_iter().filter_map(describe).collect()
@@ -85,8 +85,6 @@ impl Frames {
         self.dirty.set_suspect(frame.id(), false);
     }
 
-    #[cold]
-    #[inline(never)]
     fn first_change(&self, id: FrameId) {
         self.dirty.set_suspect(id, true);
         if !self.get(id).descriptor.status.set_dirty().is_unsaved() {
@@ -106,14 +104,13 @@ pub(crate) enum SaveAttempt<'a> {
 
 impl<'a> Frame<'a> {
     fn first_lsn(self) -> &'a AtomicU64 {
-        &self.frames.dirty.first_lsn[self.id.index()]
+        &self.frames.dirty.first_lsn[self.id().index()]
     }
 
     /// The caller holds the write latch, which orders the flag against `start_save`.
-    #[inline(always)]
     pub(super) fn mark_dirty(self) {
         if !self.descriptor.status.peek().is_dirty() {
-            self.frames.first_change(self.id);
+            self.frames.first_change(self.id());
         }
     }
 
@@ -145,7 +142,7 @@ impl<'a> Frame<'a> {
         {
             let _no_writers = Copying { frame: self };
             if !self.is_unsaved() {
-                self.frames.dirty.set_suspect(self.id, false);
+                self.frames.dirty.set_suspect(self.id(), false);
             }
         }
         false
@@ -156,7 +153,7 @@ impl<'a> Frame<'a> {
         let logged = self.first_lsn().load(Relaxed) != 0;
         if logged {
             let mut in_flight = self.frames.dirty.in_flight.lock();
-            in_flight.insert(self.id, self.first_lsn().swap(0, Relaxed));
+            in_flight.insert(self.id(), self.first_lsn().swap(0, Relaxed));
         }
         self.descriptor.status.start_write();
         Saving {
@@ -281,7 +278,7 @@ impl<'a> Saving<'a> {
         let Self { frame, logged } = self;
         mem::forget(self);
         if logged {
-            frame.frames.dirty.in_flight.lock().remove(&frame.id);
+            frame.frames.dirty.in_flight.lock().remove(&frame.id());
         }
         let status = frame.descriptor.status.finish_write();
         if !status.is_dirty() {
@@ -295,7 +292,7 @@ impl Drop for Saving<'_> {
     fn drop(&mut self) {
         if self.logged {
             let mut in_flight = self.frame.frames.dirty.in_flight.lock();
-            if let Some(first) = in_flight.remove(&self.frame.id) {
+            if let Some(first) = in_flight.remove(&self.frame.id()) {
                 self.frame.first_lsn().store(first, Relaxed);
             }
         }

@@ -81,6 +81,12 @@ impl Snapshot {
         self.0 & GATED != 0
     }
 
+    /// Whether a writer need neither queue nor mark the page dirty.
+    #[inline(always)]
+    pub(super) fn is_dirty_and_ungated(self) -> bool {
+        self.0 & (DIRTY | GATED) == DIRTY
+    }
+
     pub(super) fn has_sleepers(self) -> bool {
         self.0 & SLEEPERS != 0
     }

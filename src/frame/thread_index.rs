@@ -24,9 +24,10 @@ impl ThreadIndex {
         }
     }
 
+    /// Always below [`MAX_THREADS`].
     #[inline(always)]
     pub(crate) fn get(self) -> usize {
-        self.0 % MAX_THREADS
+        self.0
     }
 
     pub(crate) fn is_shared(self) -> bool {
@@ -44,7 +45,7 @@ impl ThreadIndex {
 #[cfg(not(loom))]
 mod registry {
     use std::cell::Cell;
-    use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+    use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
     use std::sync::atomic::{AtomicU64, AtomicUsize};
 
     use super::MAX_THREADS;
@@ -96,7 +97,8 @@ mod registry {
         // A thread that is ending could no longer return an index.
         let index = LEASE.try_with(|_| take_lowest()).ok().flatten();
         if let Some(index) = index {
-            BOUND.fetch_max(index + 1, Relaxed);
+            // `SeqCst` like the announcement that follows, so that no writer scans too few rows.
+            BOUND.fetch_max(index + 1, SeqCst);
             INDEX.set(index);
         }
         index.unwrap_or(0)

@@ -6,10 +6,10 @@
 
 use super::latch::{self, VERSION_SHIFT};
 use super::region::{Density, ZeroedArray};
-use super::{Frame, FrameId, MAX_THREADS, ThreadIndex};
+use super::{Frame, FrameId, MAX_FRAMES, MAX_THREADS, ThreadIndex};
 use crate::error::Result;
 use crate::sync::atomic::AtomicU64;
-use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 /// The slots in which writers look for announced readers: one cache line.
 const NEAR_SLOTS: usize = if cfg!(loom) { 1 } else { 8 };
@@ -17,7 +17,7 @@ const SLOTS: usize = if cfg!(loom) { 3 } else { 256 };
 const MODE_BITS: u32 = 2;
 const MODE: u64 = (1 << MODE_BITS) - 1;
 
-const _: () = assert!(u32::BITS + MODE_BITS <= VERSION_SHIFT);
+const _: () = assert!((MAX_FRAMES as u64) << MODE_BITS < 1 << VERSION_SHIFT);
 
 /// How a guard holds its frame.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,6 +46,16 @@ impl Slot<'_> {
     #[inline(always)]
     pub(super) fn fill(self, entry: Entry) {
         self.0.store(entry.0, Release);
+    }
+
+    /// Fills the slot before the caller's next `SeqCst` load (rule 3). Pairs with the fence in
+    /// `Pending::try_new`: either that writer sees the entry, or that load sees the writer.
+    #[inline(always)]
+    pub(super) fn announce(self, entry: Entry) {
+        self.0.swap(entry.0, SeqCst);
+        // loom takes `SeqCst` accesses for `AcqRel`, so it needs the same order spelled out.
+        #[cfg(loom)]
+        crate::sync::atomic::fence(SeqCst);
     }
 
     /// Release pairs with the load in `announcements`: the reads end before a writer begins.
@@ -115,6 +125,11 @@ impl Threads {
         })
     }
 
+    /// Stands in where a hold has no slot. It is never written.
+    pub(super) fn no_slot(&self) -> Slot<'_> {
+        Slot(&self.slots[0][0])
+    }
+
     fn entries(&self, thread: usize) -> impl Iterator<Item = Entry> {
         let far = self.part(thread, Tally::FarSlots).load(Relaxed) as usize;
         let slots = self.slots[thread][..NEAR_SLOTS + far].iter();
@@ -167,7 +182,7 @@ fn first_vacant(slots: &[AtomicU64]) -> Option<Slot<'_>> {
 impl<'a> Frame<'a> {
     /// The slots of the page's announced readers. Complete only after the fence of rule 3.
     pub(super) fn announcements(self, latch: latch::Snapshot) -> impl Iterator<Item = Slot<'a>> {
-        let wanted = Entry::new(self.id, latch, Mode::Announced);
+        let wanted = Entry::new(self.id(), latch, Mode::Announced);
         let bound = if latch.is_biased() {
             ThreadIndex::bound()
         } else {
@@ -185,7 +200,7 @@ impl<'a> Frame<'a> {
         let thread = ThreadIndex::current().get();
         self.frames.threads.entries(thread).find_map(|entry| {
             let modes = [Mode::Announced, Mode::Counted, Mode::Exclusive];
-            (modes.into_iter()).find(|&mode| entry == Entry::new(self.id, latch, mode))
+            (modes.into_iter()).find(|&mode| entry == Entry::new(self.id(), latch, mode))
         })
     }
 }

@@ -61,13 +61,10 @@ impl Counters {
         })
     }
 
-    /// Counts a hit of a thread that has an index of its own, and returns its count so far.
+    /// The hits of a thread that has an index of its own. No other thread writes them.
     #[inline(always)]
-    pub(super) fn count_hit(&self, thread: ThreadIndex, account: u32) -> u64 {
-        let hits = &self.hits[thread.get() * self.row_len + account as usize];
-        let count = hits.load(Relaxed) + 1;
-        hits.store(count, Relaxed);
-        count
+    pub(super) fn hits(&self, thread: ThreadIndex, account: usize) -> &AtomicU64 {
+        &self.hits[thread.get() * self.row_len + account]
     }
 
     pub(super) fn count(&self, account: u32, event: Event) {

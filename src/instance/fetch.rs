@@ -61,7 +61,8 @@ impl<H> Lookup<H> {
 }
 
 impl Core {
-    /// The hit path, for the calling thread's own use.
+    /// The hit path, for the calling thread's own use. Whatever is out of the ordinary is ruled out
+    /// before the latch is taken, so that no call is left to make while it is held.
     #[inline(always)]
     pub(crate) fn hit<'a, H: Hold<'a>>(&'a self, page: PageId) -> Option<H> {
         if self.detour.reasons.load(Relaxed) != 0 {
@@ -71,26 +72,41 @@ impl Core {
             self.frames.get(self.table.guess(page)),
             ThreadIndex::cached(),
         );
+        let hits = self.counters.hits(thread, self.account_of(page, frame));
+        let count = hits.load(Relaxed) + 1;
+        if count.is_multiple_of(Clock::HITS_PER_NOTE) || !self.clock.is_current(frame.history()) {
+            return None;
+        }
         let hold = H::acquire_quickly(frame, page, thread)?;
-        self.clock.touch(frame.history());
-        self.count_hit(frame, thread);
+        hits.store(count, Relaxed);
         Some(hold)
     }
 
+    /// For the main file this follows from the id alone. A store whose address waits for the
+    /// descriptor would hold up the loads of the hits that follow, and halve their rate.
     #[inline(always)]
-    fn count_hit(&self, frame: Frame<'_>, thread: ThreadIndex) {
-        let hits = self.counters.count_hit(thread, frame.account());
-        if hits.is_multiple_of(Clock::HITS_PER_NOTE) {
-            std::hint::cold_path();
-            self.clock.note_hits();
+    fn account_of(&self, page: PageId, frame: Frame<'_>) -> usize {
+        match u32::try_from(u64::from(page)) {
+            Ok(number) => self.routing.instance_of(number),
+            Err(_) => {
+                std::hint::cold_path();
+                frame.account() as usize
+            }
         }
     }
 
     /// Tells the statistics and the policy of a hit on a frame that the caller holds.
     pub(crate) fn record_hit(&self, frame: Frame<'_>, access: Access) {
-        match ThreadIndex::current() {
-            thread if thread.is_shared() => self.counters.count(frame.account(), Event::Hit),
-            thread => self.count_hit(frame, thread),
+        let thread = ThreadIndex::current();
+        if thread.is_shared() {
+            self.counters.count(frame.account(), Event::Hit);
+        } else {
+            let hits = self.counters.hits(thread, frame.account() as usize);
+            let count = hits.load(Relaxed) + 1;
+            hits.store(count, Relaxed);
+            if count.is_multiple_of(Clock::HITS_PER_NOTE) {
+                self.clock.note_hits();
+            }
         }
         if self.detour.policy_locks {
             let mut state = self.home(frame.page()).lock();

@@ -15,6 +15,9 @@ use crate::sync::{Mutex, Published};
 /// How often a detach writes a file's pages before it concludes that the file is still in use.
 const DETACH_ATTEMPTS: usize = 4;
 
+/// The place kept for [`FileId::MAIN`], so that the hit path knows its accounts.
+const MAIN_PLACE: usize = 0;
+
 /// One attachment of a file. Attaching the file again makes a new one.
 pub(crate) struct AttachedFile {
     pub(crate) pages: Arc<PageFile>,
@@ -72,7 +75,7 @@ impl Files {
         Self {
             current: Published::default(),
             registry: Mutex::default(),
-            places_used: AtomicUsize::new(0),
+            places_used: AtomicUsize::new(MAIN_PLACE + 1),
             max_files,
         }
     }
@@ -113,8 +116,8 @@ impl Core {
         let Err(position) = self.files.current().position(id) else {
             return Err(Error::FileIdTaken(id));
         };
-        let (used, max) = (self.files.places_used(), self.files.max_files);
-        if registry.free_places.is_empty() && used == max {
+        let max = self.files.max_files;
+        if self.files.current().0.len() == max {
             let reason = format!("{max} files are attached already");
             return Err(Error::config("max_files", reason));
         }
@@ -122,8 +125,11 @@ impl Core {
         if *registry.identities.entry(id).or_insert(pages.identity()) != pages.identity() {
             return Err(Error::FileIdTaken(id));
         }
-        let place = (registry.free_places.pop())
-            .unwrap_or_else(|| self.files.places_used.fetch_add(1, Relaxed));
+        let place = match id {
+            FileId::MAIN => MAIN_PLACE,
+            _ => (registry.free_places.pop())
+                .unwrap_or_else(|| self.files.places_used.fetch_add(1, Relaxed)),
+        };
         let file = AttachedFile {
             pages: Arc::new(pages),
             place,
@@ -151,7 +157,9 @@ impl Core {
             self.shut_out(&file, IfDirty::Claim)?;
         }
         (self.files).edit(|files| files.retain(|other| !Arc::ptr_eq(other, &file)));
-        registry.free_places.push(file.place);
+        if file.place != MAIN_PLACE {
+            registry.free_places.push(file.place);
+        }
         file.pages.release();
         tracing::debug!(file = %id, "detached");
         saved

@@ -16,6 +16,7 @@ mod load;
 mod prefetch;
 mod remove;
 mod resize;
+mod routing;
 mod spare;
 mod state;
 mod table;
@@ -35,6 +36,7 @@ use contained::Contained;
 use counters::Counters;
 use fetch::Detour;
 use files::Files;
+use routing::Routing;
 use spare::SpareFrames;
 use state::Instance;
 use table::PageTable;
@@ -85,6 +87,7 @@ pub(crate) struct Core {
     frames: Frames,
     counters: Counters,
     detour: Detour,
+    routing: Routing,
     clock: Clock,
     instances: Box<[CachePadded<Instance>]>,
     spare: CachePadded<SpareFrames>,
@@ -101,8 +104,9 @@ impl Core {
         let instance = |index| Ok(Instance::new(index, config.policy.build()?).into());
         Ok(Self {
             table: PageTable::new(config.max_frames)?,
-            counters: Counters::new(config.max_files, config.instances)?,
+            counters: Counters::new(config.max_files + 1, config.instances)?,
             detour: Detour::new(config.policy.locks_on_hit()),
+            routing: Routing::new(config.instances as u32),
             clock: Clock::new(config.frames),
             instances: (0..config.instances).map(instance).collect::<Result<_>>()?,
             spare: SpareFrames::new(config.frames, config.max_frames).into(),
@@ -130,10 +134,8 @@ impl Core {
         self.spare.available()
     }
 
-    /// Consecutive pages go to consecutive instances, and each file starts at another one.
     fn home(&self, page: PageId) -> &Instance {
-        let position = page.number() + u64::from(u32::from(page.file()));
-        &self.instances[(position % self.instances.len() as u64) as usize]
+        &self.instances[self.routing.instance_of_page(page)]
     }
 
     /// The frame of `page`. Without the lock of its instance the answer may already be stale.

@@ -46,7 +46,7 @@ impl PageTable {
     fn direct(&self, page: PageId) -> &AtomicU32 {
         let file_offset = u32::from(page.file()).wrapping_mul((GOLDEN >> 32) as u32);
         let position = (u64::from(page) as u32).wrapping_add(file_offset);
-        &self.direct[position as usize & (self.direct.len() - 1)]
+        self.direct.wrapping(position as usize)
     }
 
     fn bucket(&self, page: PageId) -> (&[AtomicU32], &AtomicU32, &EpochList<(PageId, FrameId)>) {

@@ -26,7 +26,7 @@ use std::thread::JoinHandle;
 
 use offload::Offload;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::frame::{FrameOwner, Frames, Hold, Patience, Request, Tracking};
 use crate::instance::Core;
 use crate::page_id::{FileId, PageId};
@@ -85,13 +85,18 @@ impl BufferPool {
 
     #[inline(always)]
     fn hold<'a, H: Hold<'a>>(&'a self, id: PageId) -> Result<H> {
-        match self.core.hit(id) {
-            Some(hold) => Ok(hold),
-            None => {
-                std::hint::cold_path();
-                (self.core).fetch_blocking(id, Tracking::Thread, Access::Normal)
-            }
+        if let Some(hold) = self.core.hit(id) {
+            return Ok(hold);
         }
+        self.hold_slowly(id).map_err(|error| *error)
+    }
+
+    /// Its result has another layout than the caller's, so the compiler cannot have it written in
+    /// place. That would force the guard of every hit through memory.
+    #[cold]
+    #[inline(never)]
+    fn hold_slowly<'a, H: Hold<'a>>(&'a self, id: PageId) -> Result<H, Box<Error>> {
+        Ok((self.core).fetch_blocking(id, Tracking::Thread, Access::Normal)?)
     }
 
     fn try_hold<'a, H: Hold<'a>>(&'a self, id: PageId) -> Result<Option<H>> {

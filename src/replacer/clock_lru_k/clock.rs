@@ -52,6 +52,12 @@ impl Clock {
         self.frames.store(frames.max(1) as u64, Relaxed);
     }
 
+    /// Whether [`touch`](Self::touch) would change nothing.
+    #[inline(always)]
+    pub(crate) fn is_current(&self, history: &History) -> bool {
+        history[0].load(Relaxed) == self.now()
+    }
+
     /// Records a hit.
     #[inline]
     pub(crate) fn touch(&self, history: &History) {
