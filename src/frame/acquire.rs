@@ -22,6 +22,16 @@ pub(crate) struct Request {
     pub(crate) tracking: Tracking,
 }
 
+impl Request {
+    pub(crate) fn blocking(page: PageId, tracking: Tracking) -> Self {
+        Self {
+            page,
+            patience: Patience::Block,
+            tracking,
+        }
+    }
+}
+
 /// Why no hold was taken.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Refusal {

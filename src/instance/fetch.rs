@@ -1,9 +1,9 @@
 //! From a page id to a hold on the page: the hit path, and the loop around everything else.
 
 use super::load::Reservation;
-use super::{Core, Event};
+use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
-use crate::frame::{Frame, Hold, Patience, Refusal, Request, ThreadIndex, Tracking};
+use crate::frame::{Frame, Hold, Loading, Patience, Refusal, Request, ThreadIndex, Tracking};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival, Clock, Slot};
 use crate::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -152,6 +152,16 @@ impl Core {
         request: Request,
         access: Access,
     ) -> Result<Option<H>> {
+        self.fetch_or(request, access, |file, loading| self.load(file, loading))
+    }
+
+    /// Holds a page, calling `fill` for its bytes if it is not resident.
+    pub(super) fn fetch_or<'a, H: Hold<'a>>(
+        &'a self,
+        request: Request,
+        access: Access,
+        fill: impl FnOnce(&AttachedFile, Loading<'a>) -> Result<Loading<'a>>,
+    ) -> Result<Option<H>> {
         debug_assert!(request.patience != Patience::Yield);
         let page = request.page;
         loop {
@@ -169,7 +179,7 @@ impl Core {
             let file = files.get(page.file())?;
             match self.reserve(file, page, Arrival::Demand(access), None)? {
                 Reservation::Ours(loading) => {
-                    let loaded = self.load(file, loading)?;
+                    let loaded = fill(file, loading)?;
                     return Ok(Some(H::from_load(loaded, request.tracking)));
                 }
                 Reservation::Theirs(frame) => frame.wait_while_reserved(page),
@@ -186,11 +196,7 @@ impl Core {
         tracking: Tracking,
         access: Access,
     ) -> Result<H> {
-        let request = Request {
-            page,
-            patience: Patience::Block,
-            tracking,
-        };
+        let request = Request::blocking(page, tracking);
         loop {
             if let Some(hold) = self.fetch(request, access)? {
                 return Ok(hold);

@@ -5,7 +5,7 @@ use super::state::State;
 use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
 use crate::file::Layout;
-use crate::frame::{EmptyFrame, Exclusive, Frame, Hold, IfDirty, Loading, Tracking};
+use crate::frame::{EmptyFrame, Exclusive, Frame, Hold, IfDirty, Loading, Request, Tracking};
 use crate::page_id::{FileId, Lsn, PageId};
 use crate::replacer::{Access, Arrival, Departure};
 
@@ -160,13 +160,34 @@ impl Core {
         tracking: Tracking,
     ) -> Result<Exclusive<'_>> {
         match self.reserve(file, page, Arrival::Demand(Access::Normal), at_hand)? {
-            Reservation::Ours(mut loading) => {
-                loading.buffer().fill(0);
-                loading.set_lsn(Lsn::NONE);
-                Ok(Exclusive::from_load(loading, tracking))
-            }
+            Reservation::Ours(loading) => Ok(Exclusive::from_load(zeroed(loading), tracking)),
             // A prefetch, or a reader of a stale id, was faster.
             _ => self.fetch_blocking(page, tracking, Access::Normal),
         }
     }
+
+    /// Latches a page and zeroes it, without reading it.
+    pub(crate) fn overwrite(&self, page: PageId) -> Result<Exclusive<'_>> {
+        let request = Request::blocking(page, Tracking::Thread);
+        loop {
+            let mut was_resident = true;
+            let latch = self.fetch_or::<Exclusive<'_>>(request, Access::Normal, |_, loading| {
+                self.counters.count(loading.frame().account(), Event::Miss);
+                was_resident = false;
+                Ok(zeroed(loading))
+            })?;
+            if let Some(mut latch) = latch {
+                if was_resident {
+                    latch.bytes_mut().fill(0);
+                }
+                return Ok(latch);
+            }
+        }
+    }
+}
+
+fn zeroed(mut loading: Loading<'_>) -> Loading<'_> {
+    loading.buffer().fill(0);
+    loading.set_lsn(Lsn::NONE);
+    loading
 }

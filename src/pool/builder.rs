@@ -195,6 +195,9 @@ impl Builder {
 
     /// Opens a pool whose evicted pages go to the heap, and are gone when it closes.
     ///
+    /// It also serves as a bare pool to [attach](BufferPool::attach) files to. Turn the
+    /// [`background_writer`](Self::background_writer) on for those.
+    ///
     /// # Errors
     /// [`InvalidConfig`](Error::InvalidConfig) or [`OutOfMemory`](Error::OutOfMemory).
     pub fn in_memory(mut self) -> Result<BufferPool> {

@@ -136,6 +136,13 @@ impl BufferPool {
         Ok(WriteGuard::new(&self.core, self.hold(id)?))
     }
 
+    /// Like [`write`](Self::write), for a page that is to be replaced whole: it comes zeroed and
+    /// is not read, so its stored LSN is lost. This also mends a page that is
+    /// [damaged](Error::PageDamaged).
+    pub fn overwrite(&self, id: PageId) -> Result<WriteGuard<'_>> {
+        Ok(WriteGuard::new(&self.core, self.core.overwrite(id)?))
+    }
+
     /// Like [`read`](Self::read), but `None` instead of waiting for a latch. It does wait for I/O.
     pub fn try_read(&self, id: PageId) -> Result<Option<ReadGuard<'_>>> {
         Ok((self.try_hold(id)?).map(|latch| ReadGuard::new(&self.core, latch)))
@@ -158,6 +165,8 @@ impl BufferPool {
     }
 
     /// Frees a page and its id. The deletion is durable after the next checkpoint.
+    ///
+    /// Unlink the page first, so that no other thread can find it; then drop its guard and delete.
     ///
     /// # Errors
     /// [`PageNotFound`](crate::Error::PageNotFound) or [`PagePinned`](crate::Error::PagePinned).

@@ -13,7 +13,7 @@ use crate::page_id::PageId;
 pub struct Stats {
     /// Requests that found their page resident, or shared another's read of it.
     pub hits: u64,
-    /// Requests that had to read their page. A new page is neither a hit nor a miss.
+    /// Requests that had to bring their page in. A new page is neither a hit nor a miss.
     pub misses: u64,
     /// Pages read, for misses and prefetches.
     pub reads: u64,
