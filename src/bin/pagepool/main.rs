@@ -9,6 +9,7 @@ mod output;
 mod report;
 mod simulation;
 mod store;
+mod system;
 #[cfg(test)]
 mod tests;
 mod trace;

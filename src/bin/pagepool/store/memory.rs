@@ -1,8 +1,8 @@
 //! A storage in memory that, unlike the one of `in_memory()`, several pools can open in turn.
 
+use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
-use std::{fs, io};
 
 use crossbeam_utils::CachePadded;
 use pagepool::Storage;
@@ -21,14 +21,6 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// How many bytes the system could spare, where it tells.
-    pub fn room() -> Option<u64> {
-        let report = fs::read_to_string("/proc/meminfo").ok()?;
-        let (_, rest) = report.split_once("MemAvailable:")?;
-        let kibibytes: u64 = rest.split_whitespace().next()?.parse().ok()?;
-        Some(kibibytes * 1024)
-    }
-
     /// Calls `copy` with up to `length` bytes at `offset`, as far as their block goes.
     fn transfer(&self, offset: u64, length: usize, copy: impl FnOnce(&mut [u8])) -> usize {
         let block = (offset / BLOCK as u64) as usize;

@@ -18,6 +18,7 @@ use self::memory::Memory;
 use self::scratch::Scratch;
 use crate::args::UsageError;
 use crate::output::{self, counted};
+use crate::system::available_memory;
 
 /// Pages are created and written this many at a time.
 const CREATION_BATCH: usize = 256;
@@ -98,7 +99,7 @@ impl Store {
                 let room = scratch.room();
                 (Backing::File(scratch), room, 4096)
             }
-            StoreKind::Memory => (Backing::Memory(Arc::default()), Memory::room(), 4096),
+            StoreKind::Memory => (Backing::Memory(Arc::default()), available_memory(), 4096),
             // No count depends on the size, and small pages let a large pool be tried anywhere.
             StoreKind::None => (Backing::None, None, 512),
         };

@@ -14,16 +14,17 @@ mod sample;
 mod shape;
 mod values;
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 
 use anyhow::{Context, Result, bail, ensure};
+use foldhash::HashMap;
 
 use self::lines::Lines;
 pub use self::options::TraceOptions;
 use self::shape::Extent;
 use crate::output::{self, count};
+use crate::system::available_memory;
 
 /// Positions in a trace fit 32 bits.
 const MAX_REQUESTS: u64 = 4_000_000_000;
@@ -31,6 +32,9 @@ const MAX_REQUESTS: u64 = 4_000_000_000;
 const MAX_PAGES: usize = 2_000_000_000;
 /// How many requests pass between two calls of the reader's watcher.
 const WATCH_INTERVAL: usize = 1 << 16;
+/// At the peak, which is while the table of pages grows.
+const BYTES_A_PAGE: u64 = 60;
+const TOO_LARGE: &str = "the trace does not fit in memory";
 const IF_TITLE: &str = "if this line is a title, put # before it or use --skip-lines";
 
 /// A read or a write of one page.
@@ -72,8 +76,12 @@ impl Trace {
             Box::new(File::open(&options.trace).with_context(|| format!("cannot open {name}"))?)
         };
         let progress = output::spinner("requests read");
+        // Where memory is overcommitted, allocations succeed and the process is killed later.
+        let memory = available_memory().unwrap_or(u64::MAX);
         let watch = |requests: usize, pages| {
             progress.set_position(requests as u64);
+            let needed = (requests * size_of::<Request>()) as u64 + pages as u64 * BYTES_A_PAGE;
+            ensure!(needed <= memory, TOO_LARGE);
             check_pages(pages)
         };
         let (trace, notes) = Self::read(input, options, watch).context(name)?;
@@ -143,7 +151,7 @@ impl Collector {
                 count(MAX_PAGES as u64),
             );
             let room = self.requests.try_reserve(1).and(self.ids.try_reserve(1));
-            room.context("the trace does not fit in memory")?;
+            room.context(TOO_LARGE)?;
             let unused = self.ids.len() as u32;
             let id = *self.ids.entry(page).or_insert(unused);
             self.requests.push(Request::new(id, extent.is_write));

@@ -79,6 +79,12 @@ fn operation(field: &[u8]) -> Option<bool> {
 }
 
 fn whole(field: &[u8]) -> Result<u64, IntErrorKind> {
+    // Nearly every field is a few digits, which cannot overflow.
+    if (1..20).contains(&field.len()) && field.iter().all(u8::is_ascii_digit) {
+        return Ok(field
+            .iter()
+            .fold(0, |number, digit| number * 10 + u64::from(digit - b'0')));
+    }
     let (digits, radix) = match field {
         [b'0', b'x' | b'X', digits @ ..] => (digits, 16),
         // Data frames save whole numbers so. Three zeros could be a group of thousands.
