@@ -16,8 +16,14 @@ use crate::frame::History;
 /// The ticks in one *turnover*: as many misses as the pool has frames.
 pub(super) const TICKS_PER_TURNOVER: f32 = 64.0;
 
-/// With no misses, a tick passes after this many hits a frame: few of them pay for a write.
-const HITS_PER_FRAME_AND_TICK: u64 = 64;
+/// When nothing misses, time leaps by this many ticks. A leap costs each busy page one write, as a
+/// single tick does, so leaps are few and long.
+const LEAP: Tick = 16;
+
+/// The first leap comes after this many hits a frame. The wait then doubles, up to
+/// [`LONGEST_WAIT`] times that.
+const HITS_PER_FRAME_AND_LEAP: u64 = 256;
+const LONGEST_WAIT: u64 = 16;
 
 /// One tick in the fixed point of [`Clock::progress`].
 const WHOLE_TICK: u64 = 1 << 32;
@@ -27,8 +33,10 @@ const WHOLE_TICK: u64 = 1 << 32;
 pub(crate) struct Clock {
     /// Read by every hit, so kept apart from what changes more often.
     now: CachePadded<AtomicU32>,
-    /// The time with its fraction.
+    /// Its low half is the part of a tick that misses have added up to.
     progress: AtomicU64,
+    /// Calls of `note_hits` since misses last moved the time.
+    quiet_notes: AtomicU64,
     frames: AtomicU64,
 }
 
@@ -42,6 +50,7 @@ impl Clock {
         let clock = Self {
             now: CachePadded::new(AtomicU32::new(start)),
             progress: AtomicU64::new(0),
+            quiet_notes: AtomicU64::new(0),
             frames: AtomicU64::new(0),
         };
         clock.set_frames(frames);
@@ -72,28 +81,32 @@ impl Clock {
 
     /// Lets time pass while nothing misses, so that idle pages can be told from busy ones later.
     pub(crate) fn note_hits(&self) {
-        let hits_per_tick = self
+        let notes = self.quiet_notes.fetch_add(1, Relaxed) + 1;
+        let first_wait = self
             .frames
             .load(Relaxed)
-            .saturating_mul(HITS_PER_FRAME_AND_TICK);
-        self.advance((Self::HITS_PER_NOTE * WHOLE_TICK / hits_per_tick).min(WHOLE_TICK));
+            .div_ceil(Self::HITS_PER_NOTE / HITS_PER_FRAME_AND_LEAP);
+        let waits = notes / first_wait;
+        if notes.is_multiple_of(first_wait)
+            && (waits.is_power_of_two() || waits.is_multiple_of(LONGEST_WAIT))
+        {
+            self.now.fetch_add(LEAP, Relaxed);
+        }
     }
 
     pub(super) fn note_misses(&self, misses: usize) {
         let per_miss = TICKS_PER_TURNOVER as u64 * WHOLE_TICK / self.frames.load(Relaxed);
-        self.advance(per_miss.saturating_mul(misses as u64));
+        let step = per_miss.saturating_mul(misses as u64);
+        let fraction = self.progress.fetch_add(step, Relaxed) % WHOLE_TICK;
+        let ticks = fraction.saturating_add(step) / WHOLE_TICK;
+        if ticks > 0 {
+            self.now.fetch_add(ticks as Tick, Relaxed);
+            self.quiet_notes.store(0, Relaxed);
+        }
     }
 
     #[inline]
     pub(super) fn now(&self) -> Tick {
         self.now.load(Relaxed)
-    }
-
-    fn advance(&self, step: u64) {
-        let fraction = self.progress.fetch_add(step, Relaxed) % WHOLE_TICK;
-        let ticks = fraction.saturating_add(step) / WHOLE_TICK;
-        if ticks > 0 {
-            self.now.fetch_add(ticks as Tick, Relaxed);
-        }
     }
 }
