@@ -2,7 +2,8 @@
 //!
 //! A hit only stamps the page's [`history`]. All else happens on a miss, under the instance's lock:
 //!
-//! 1. Pages that only a scan has used go first. Prefetched pages wait for their first use.
+//! 1. Pages that only a scan has used go first. Prefetched pages wait for their first use. See
+//!    [`passing`].
 //! 2. A new page starts on *probation*, a FIFO. If it was here before, its [`ghosts`] entry restores
 //!    its past, and moves the [`split`] between probation and the *main* ring.
 //! 3. The hand goes round the main ring and keeps a [`shortlist`] of the lowest scores.
@@ -11,6 +12,7 @@
 mod clock;
 mod ghosts;
 mod history;
+mod passing;
 mod shortlist;
 mod split;
 #[cfg(all(test, not(loom)))]
@@ -37,6 +39,8 @@ const PROBATION: usize = 1;
 const MAIN: usize = 2;
 /// Pages that the caller prefetched.
 const PREFETCHED: usize = 3;
+/// Read-ahead that its scan was slow to reach, set aside so as not to block `SCANNED`.
+const STALLED: usize = 4;
 
 /// The most pages that one step of an eviction looks at in a queue.
 const REACH: usize = 8;
@@ -45,7 +49,7 @@ const REACH: usize = 8;
 const MAX_NOTICE_DIVISOR: usize = 8;
 
 /// A dirty page's score is raised by this factor, so that a nearly equal clean page goes first.
-const DIRTY_BONUS: f32 = 1.25;
+const DIRTY_BONUS: f32 = 1.5;
 
 /// A challenger's score is lowered by this factor. In a loop all pages are equal, and swapping one
 /// for another would turn the hits on it into misses.
@@ -58,7 +62,7 @@ const RECENCY: f32 = 2.0;
 #[derive(Debug)]
 pub(super) struct ClockLruK {
     k: usize,
-    queues: Queues<4>,
+    queues: Queues<5>,
     shortlist: Shortlist,
     split: Split,
     ghosts: Ghosts,
@@ -121,41 +125,6 @@ impl ClockLruK {
         };
         self.split.note_return(ghost.exit, self.pages());
         uses.after(ghost.uses)
-    }
-
-    /// Looks in `SCANNED` or `PREFETCHED` for a page that has served its purpose or never will,
-    /// and moves on those that have had a normal use.
-    fn spent_page(&mut self, queue: usize, residents: &Residents<'_>) -> Option<Slot> {
-        let crowded = queue == SCANNED && self.queues.len(queue) > self.pages() / 2;
-        let mut unused = None;
-        for _ in 0..self.queues.len(queue).min(REACH) {
-            let slot = self.queues.front(queue)?;
-            let uses = Uses::load(residents.history(slot));
-            if uses.is_used() {
-                self.settle(slot, uses, residents);
-                continue;
-            }
-            if residents.is_evictable(slot) {
-                let overdue = uses.age(residents.clock().now()) > TICKS_PER_TURNOVER as u32;
-                if uses.is_only_scanned() || overdue {
-                    return Some(slot);
-                }
-                unused = Some(slot);
-            }
-            self.queues.rotate(queue);
-        }
-        unused.filter(|_| crowded)
-    }
-
-    /// Makes an ordinary page of one that came early or for a scan, and has since been used.
-    fn settle(&mut self, slot: Slot, uses: Uses, residents: &Residents<'_>) {
-        if uses.is_reused() {
-            return self.queues.move_back(MAIN, slot);
-        }
-        if let Some(page) = residents.page(slot) {
-            self.recall(page, uses).store(residents.history(slot));
-        }
-        self.queues.move_back(PROBATION, slot);
     }
 
     /// Moves the hand on, and returns the weakest evictable page known.
@@ -271,12 +240,8 @@ impl Policy for ClockLruK {
     fn hit(&mut self, _: Slot, _: Access) {}
 
     fn victim(&mut self, residents: &Residents<'_>) -> Option<Slot> {
-        for queue in [SCANNED, PREFETCHED] {
-            if self.queues.len(queue) > 0
-                && let Some(spent) = self.spent_page(queue, residents)
-            {
-                return Some(spent);
-            }
+        if let Some(spent) = self.spent_page(residents) {
+            return Some(spent);
         }
         if self.queues.len(PROBATION) >= self.probation_target()
             && let Some(loser) = self.end_probation(residents)
@@ -286,7 +251,7 @@ impl Policy for ClockLruK {
         if let Some(weakest) = self.weakest(residents) {
             return Some(weakest.slot);
         }
-        let queues = [PROBATION, SCANNED, PREFETCHED].into_iter();
+        let queues = [PROBATION, STALLED, SCANNED, PREFETCHED].into_iter();
         let mut rest = queues.flat_map(|queue| self.queues.iter(queue).take(REACH));
         rest.find(|&slot| residents.is_evictable(slot))
     }
@@ -315,7 +280,8 @@ impl Policy for ClockLruK {
     fn eviction_order(&self, residents: &Residents<'_>, limit: usize) -> Vec<Slot> {
         let next = |queue| self.queues.iter(queue).take(limit);
         let is_spent = |&slot: &Slot| Uses::load(residents.history(slot)).is_only_scanned();
-        let (mut order, waiting): (Vec<_>, Vec<_>) = next(SCANNED).partition(is_spent);
+        let (mut order, waiting): (Vec<_>, Vec<_>) =
+            next(SCANNED).chain(next(STALLED)).partition(is_spent);
 
         let mut main = self.rate_ahead(limit.saturating_mul(2), residents);
         if limit < self.pages() {

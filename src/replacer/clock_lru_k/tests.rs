@@ -140,7 +140,7 @@ fn random_calls_keep_every_page_accounted_for() {
 #[test]
 fn the_work_of_an_eviction_is_bounded_at_any_size_however_much_is_pinned() {
     // Each challenge, and one last search, moves the hand and checks the shortlist.
-    let pages = (REACH + 1) * (1 + REACH + shortlist::LEN + 1) + 5 * REACH;
+    let pages = (REACH + 1) * (1 + REACH + shortlist::LEN + 1) + 6 * REACH + passing::SCAN_REACH;
     for size in [100, 50_000] {
         for pinned in [0.0, 0.99, 1.0] {
             let looks = churn(size, pinned, 400_000.min(size * 100));
