@@ -1,0 +1,100 @@
+//! What the benchmarks share: the requests, the loop that serves them, pagepool and its baseline.
+
+mod bare_latch;
+#[path = "../../src/bin/pagepool/crew.rs"]
+pub mod crew;
+#[path = "../../src/bin/pagepool/workload.rs"]
+pub mod workload;
+
+use pagepool::{Access, BufferPool};
+
+pub use self::bare_latch::BareLatch;
+use self::workload::{Request, Workload};
+
+pub const PAGE_SIZE: usize = 4096;
+/// The length of a thread's list of requests, which it goes round and round.
+pub const REQUESTS: usize = 1 << 18;
+
+/// Numbered pages, each of which can be latched for the length of a call. Errors are panics.
+pub trait Pages: Sync {
+    fn read<T>(&self, page: u32, see: impl FnOnce(&[u8]) -> T) -> T;
+
+    fn write(&self, page: u32, change: impl FnOnce(&mut [u8]));
+
+    /// Makes the unused page `page`, or one of its own choice, and tells `fill` which.
+    fn create(&self, page: u32, fill: impl FnOnce(u32, &mut [u8])) {
+        self.write(page, |bytes| fill(page, bytes));
+    }
+
+    /// A read that is part of a scan.
+    #[allow(dead_code, reason = "not every benchmark scans")]
+    fn scan<T>(&self, page: u32, see: impl FnOnce(&[u8]) -> T) -> T {
+        self.read(page, see)
+    }
+}
+
+impl Pages for BufferPool {
+    #[inline(always)]
+    fn read<T>(&self, page: u32, see: impl FnOnce(&[u8]) -> T) -> T {
+        see(&self.read(u64::from(page).into()).unwrap())
+    }
+
+    #[inline(always)]
+    fn write(&self, page: u32, change: impl FnOnce(&mut [u8])) {
+        change(&mut self.write(u64::from(page).into()).unwrap());
+    }
+
+    fn create(&self, _: u32, fill: impl FnOnce(u32, &mut [u8])) {
+        let mut guard = self.new_page().unwrap();
+        fill(guard.id().number() as u32, &mut guard);
+    }
+
+    fn scan<T>(&self, page: u32, see: impl FnOnce(&[u8]) -> T) -> T {
+        let guard = self.read_with(u64::from(page).into(), Access::Scan);
+        see(&guard.unwrap())
+    }
+}
+
+/// Fills a page with words that hold its number in the low half. The high half counts writes.
+pub fn stamp(page: u32, bytes: &mut [u8]) {
+    (bytes.as_chunks_mut().0).fill(u64::from(page).to_ne_bytes());
+}
+
+/// The word that requests for `page` touch. Its cache line varies with the page: the same one in
+/// every page would crowd a few sets of the processor's cache.
+#[inline(always)]
+pub fn word_index(page: u32) -> usize {
+    (page.wrapping_mul(0x9E37_79B9) >> 26) as usize * 8
+}
+
+#[inline(always)]
+pub fn word(page: u32, bytes: &[u8]) -> u64 {
+    u64::from_ne_bytes(bytes.as_chunks().0[word_index(page)])
+}
+
+/// Serves requests that are all reads, and checks that each saw its page.
+#[inline(never)]
+pub fn read_all(pages: &impl Pages, requests: &[Request]) {
+    let mut wrong = 0;
+    for &Request { page, .. } in requests {
+        wrong |= pages.read(page, |bytes| word(page, bytes)) as u32 ^ page;
+    }
+    assert!(wrong == 0, "a read saw another page");
+}
+
+/// A list for each thread. A thread's list does not depend on how many threads there are.
+pub fn request_lists(workload: Workload, write_percent: u32, threads: usize) -> Vec<Vec<Request>> {
+    let list = |thread| workload.requests(REQUESTS, write_percent, thread as u64);
+    (0..threads).map(list).collect()
+}
+
+/// 1 to 16 threads, doubling, and on up to the core count of a larger machine.
+pub fn thread_counts() -> Vec<usize> {
+    let most = cores().max(16);
+    let doubling = (0..).map(|shift| 1 << shift).take_while(|&n| n < most);
+    doubling.chain([most]).collect()
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}

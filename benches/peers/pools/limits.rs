@@ -1,0 +1,46 @@
+//! Reads with no latch and no table: what the memory system allows.
+
+use anyhow::Result;
+use memmap2::{Mmap, MmapMut};
+
+use super::{Opened, Setup};
+use crate::common::{PAGE_SIZE, Pages};
+
+struct ReadOnly(Mmap);
+
+/// Anonymous memory with huge pages advised, like pagepool's frames.
+pub fn raw_array(setup: &Setup<'_>) -> Opened {
+    let memory = MmapMut::map_anon(setup.frames * PAGE_SIZE)?;
+    // It fails only where there are no huge pages for pagepool either.
+    #[cfg(target_os = "linux")]
+    let _ = memory.advise(memmap2::Advice::HugePage);
+    Ok(Box::new(filled(setup, memory)?))
+}
+
+/// A file that is in the kernel's cache.
+pub fn file_mapping(setup: &Setup<'_>) -> Opened {
+    let file = tempfile::tempfile()?;
+    file.set_len((setup.frames * PAGE_SIZE) as u64)?;
+    // SAFETY: the file has no name, so nothing else changes or truncates it.
+    let mapping = filled(setup, unsafe { MmapMut::map_mut(&file)? })?;
+    file.sync_data()?;
+    Ok(Box::new(mapping))
+}
+
+fn filled(setup: &Setup<'_>, mut memory: MmapMut) -> Result<ReadOnly> {
+    for (page, bytes) in (0..setup.pages).zip(memory.chunks_mut(PAGE_SIZE)) {
+        (setup.fill)(page, bytes);
+    }
+    Ok(ReadOnly(memory.make_read_only()?))
+}
+
+impl Pages for ReadOnly {
+    #[inline(always)]
+    fn read<T>(&self, page: u32, see: impl FnOnce(&[u8]) -> T) -> T {
+        see(&self.0.as_chunks::<PAGE_SIZE>().0[page as usize])
+    }
+
+    fn write(&self, _: u32, _: impl FnOnce(&mut [u8])) {
+        unreachable!("a limit takes no part in workloads with writes")
+    }
+}
