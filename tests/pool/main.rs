@@ -1,3 +1,26 @@
 //! The pool through its public API.
 
+#[path = "../support/mod.rs"]
+mod support;
+
+mod isolated;
+#[macro_use]
+mod rig;
+mod watchdog;
+
 mod basics;
+mod configuration;
+mod contention;
+// mod everything;
+// mod files;
+mod flushing;
+// mod futures;
+mod hazards;
+mod latches;
+mod misses;
+mod misuse;
+// mod model;
+// mod observing;
+// mod owned;
+// mod resizing;
+// mod warm_restart;
