@@ -4,14 +4,14 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::thread;
 
-use pagepool::{Error, IoOp, Result};
+use pagepool::{Error, IoOp, PolicyKind, Result};
 
 use crate::rig::*;
 use crate::support::Op;
 
 #[test]
 fn only_dirty_pages_are_written() -> Result<()> {
-    let pool = Rig::new(2, 1, 8);
+    let pool = Rig::plain(builder(2, 1).policy(PolicyKind::Lru), 8);
     visit(&pool, 0..8)?;
     pool.flush(id(0))?;
     pool.flush(id(7))?;

@@ -1,41 +1,16 @@
 //! Faults of concurrency that other buffer pools have had.
 
-use std::io::{self, ErrorKind};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Barrier};
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use pagepool::{
-    Access, Arrival, Departure, Error, PageId, Policy, Residents, Result, Slot, Storage,
-};
+use pagepool::{Access, Arrival, Departure, Error, PageId, Policy, Residents, Result, Slot};
 use rand::prelude::*;
 
 use crate::rig::*;
-use crate::support::{Fault, Op, SimDisk, eventually};
+use crate::support::{Fault, FaultyDisk, Op, eventually};
 use crate::watchdog::Watchdog;
-
-/// Repeats `background` on several threads for as long as `foreground` takes, from when all run.
-fn against(
-    threads: u64,
-    background: impl Fn(u64) -> Result<()> + Sync,
-    foreground: impl FnOnce() -> Result<()> + Send,
-) -> Result<()> {
-    let (done, running) = (AtomicBool::new(false), Barrier::new(threads as usize + 1));
-    let repeat = |thread| {
-        running.wait();
-        while !done.load(Relaxed) {
-            background(thread)?;
-        }
-        Ok(())
-    };
-    thread::scope(|scope| {
-        scope.spawn(|| on_threads(threads, repeat));
-        running.wait();
-        let outcome = scope.spawn(foreground).join();
-        done.store(true, Relaxed);
-        outcome.unwrap()
-    })
-}
 
 #[test]
 fn a_page_changed_during_its_write_stays_dirty() -> Result<()> {
@@ -74,37 +49,13 @@ fn a_page_is_not_reloaded_before_its_write_lands() -> Result<()> {
     Ok(())
 }
 
-/// A disk that refuses pages which hold half a change.
-struct WholePagesOnly(SimDisk);
-
-impl Storage for WholePagesOnly {
-    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.0.read_at(buf, offset)
-    }
-
-    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
-        buf.chunks(PAGE).for_each(|page| _ = value(page));
-        self.0.write_at(buf, offset)
-    }
-
-    fn size(&self) -> io::Result<u64> {
-        self.0.size()
-    }
-
-    fn set_size(&self, size: u64) -> io::Result<()> {
-        self.0.set_size(size)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.0.sync()
-    }
-}
-
 #[test]
 fn no_write_stores_half_a_change() -> Result<()> {
     let _watchdog = Watchdog::start();
     let settings = builder(5, 2).background_writer(true).file_options(PLAIN);
-    let pool = settings.open_storage(WholePagesOnly(SimDisk::default()))?;
+    let pool = settings.open_storage(Watched(FaultyDisk::default(), |page: &[u8]| {
+        _ = value(page)
+    }))?;
     pool.main_file().set_page_count(8)?;
     let turn = AtomicU64::new(0);
     let change_in_halves = |_| {

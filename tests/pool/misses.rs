@@ -29,11 +29,12 @@ fn instance_works_during(op: Op, cause: fn(&Rig) -> Result<()>) -> Result<()> {
     for policy in [PolicyKind::default(), PolicyKind::Lru] {
         let pool = Rig::plain(builder(3, 1).policy(policy), 16);
         thread::scope(|scope| {
-            let stall = pool.stall(op, 0);
+            let (stall, other_frames) = (pool.stall(op, 0), pin_all(&pool, 14..16)?);
             let stalled = scope.spawn(|| cause(&pool));
             stall.wait_for(1);
+            drop(other_frames);
             for number in 8..16 {
-                when_unpinned(|| pool.set(number, 1));
+                pool.set(number, 1)?;
                 pool.flush(id(number))?;
                 pool.discard(id(number))?;
             }
@@ -59,7 +60,7 @@ fn no_instance_is_locked_during_a_flush() -> Result<()> {
 fn no_instance_is_locked_during_an_eviction() -> Result<()> {
     instance_works_during(Op::Write, |pool| {
         pool.set(0, 1)?;
-        pin_all(pool, 1..4).map(drop)
+        visit(pool, [1])
     })
 }
 

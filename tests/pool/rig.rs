@@ -1,10 +1,14 @@
 //! What the tests share: small pools over a faulty disk, and pages that check themselves.
 
+use std::io;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Barrier};
 use std::thread::{self, Scope, ScopedJoinHandle};
 
-use pagepool::{BufferPool, Builder, Error, FileId, FileOptions, Layout, PageId, PinGuard, Result};
+use pagepool::{
+    BufferPool, Builder, Error, FileId, FileOptions, Layout, PageId, PinGuard, Result, Storage,
+};
 
 use crate::support::{Call, FaultyDisk, Image, Op, SimDisk, Stall, eventually};
 use crate::watchdog::Watchdog;
@@ -106,6 +110,29 @@ pub fn on_threads(threads: u64, work: impl Fn(u64) -> Result<()> + Sync) {
             scope.spawn(move || work(thread).unwrap());
         }
     });
+}
+
+/// Repeats `background` on several threads for as long as `foreground` takes, from when all run.
+pub fn against(
+    threads: u64,
+    background: impl Fn(u64) -> Result<()> + Sync,
+    foreground: impl FnOnce() -> Result<()> + Send,
+) -> Result<()> {
+    let (done, running) = (AtomicBool::new(false), Barrier::new(threads as usize + 1));
+    let repeat = |thread| {
+        running.wait();
+        while !done.load(Relaxed) {
+            background(thread)?;
+        }
+        Ok(())
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| on_threads(threads, repeat));
+        running.wait();
+        let outcome = scope.spawn(foreground).join();
+        done.store(true, Relaxed);
+        outcome.unwrap()
+    })
 }
 
 /// Starts `work`, and returns once it sleeps on a latch.
@@ -230,6 +257,35 @@ impl Deref for Rig {
 
     fn deref(&self) -> &Self::Target {
         &self.pool
+    }
+}
+
+/// A plain disk that shows each page to a function before it stores it.
+pub struct Watched<F>(pub FaultyDisk, pub F);
+
+impl<F: Fn(&[u8]) + Send + Sync + 'static> Storage for Watched<F> {
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.0.read_at(buf, offset)
+    }
+
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
+        // What is left of a short write starts inside a page.
+        if offset.is_multiple_of(PAGE as u64) {
+            buf.chunks(PAGE).for_each(&self.1);
+        }
+        self.0.write_at(buf, offset)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        self.0.set_size(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync()
     }
 }
 

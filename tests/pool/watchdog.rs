@@ -7,25 +7,24 @@ use std::{process, thread};
 use crate::support::PATIENCE;
 
 /// Aborts the process if it is neither fed nor dropped for a long time.
-pub struct Watchdog(Sender<&'static str>);
+pub struct Watchdog(Sender<()>);
 
 impl Watchdog {
     /// Watches the calling thread.
     pub fn start() -> Self {
         let name = thread::current().name().unwrap_or("a thread").to_owned();
-        let (sender, steps) = mpsc::channel();
+        let (sender, meals) = mpsc::channel();
         thread::spawn(move || {
-            let mut step = "the test";
             loop {
-                // Twice, so that a wait with a message of its own fails first.
-                match steps.recv_timeout(PATIENCE * 2) {
-                    Ok(next) => step = next,
+                // Longer, so that a wait with a message of its own fails first.
+                match meals.recv_timeout(PATIENCE * 3) {
+                    Ok(()) => {}
                     Err(RecvTimeoutError::Disconnected) => return,
                     Err(RecvTimeoutError::Timeout) => break,
                 }
             }
             // `eprintln!` would be captured, and lost in the abort.
-            let _ = writeln!(io::stderr(), "HANG: `{name}` is stuck in: {step}");
+            let _ = writeln!(io::stderr(), "HANG: `{name}` is stuck");
             // Those that it waits for are about to report too.
             thread::sleep(PATIENCE / 10);
             process::abort();
@@ -33,8 +32,8 @@ impl Watchdog {
         Self(sender)
     }
 
-    /// Tells that the thread has got as far as `step`.
-    pub fn feed(&self, step: &'static str) {
-        let _ = self.0.send(step);
+    /// Tells that the thread has made progress.
+    pub fn feed(&self) {
+        let _ = self.0.send(());
     }
 }
