@@ -12,6 +12,8 @@ mod header;
 mod inspect;
 mod ledger;
 mod mirror;
+#[cfg(all(test, loom))]
+mod models;
 mod open;
 mod options;
 mod plain;

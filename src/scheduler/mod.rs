@@ -5,12 +5,14 @@
 //! goes to the workers. Lone blocking I/O never comes here.
 
 mod job;
+#[cfg(all(test, loom))]
+mod models;
 mod queue;
-#[cfg(test)]
+#[cfg(all(test, not(loom)))]
 mod tests;
 #[cfg(all(target_os = "linux", not(loom)))]
 mod uring;
-#[cfg(not(all(target_os = "linux", not(loom))))]
+#[cfg(any(all(not(target_os = "linux"), not(loom)), all(loom, not(test))))]
 #[path = "no_uring.rs"]
 mod uring;
 mod write_group;
@@ -25,6 +27,8 @@ pub(crate) use write_group::WriteFailure;
 use crate::error::{Error, Result};
 use crate::storage::{AlignedBuf, Device};
 use job::{Job, Request};
+#[cfg(all(test, loom))]
+use models::uring;
 use queue::Queue;
 use write_group::WriteGroup;
 

@@ -140,7 +140,7 @@ impl Queue {
     fn start_job(&self, state: &mut State) -> Option<Job> {
         let job = Job::take(&mut state.waiting, &state.running)?;
         state.running.push(job.span);
-        if state.blocked_submitters > 0 && state.waiting.len() <= CAPACITY / 2 {
+        if state.blocked_submitters > 0 && 2 * state.waiting.len() <= CAPACITY {
             self.room.notify_all();
         }
         Some(job)
@@ -160,7 +160,7 @@ impl Queue {
 
     /// For the ring's thread: ends the `finished` jobs and starts others, up to `depth` in all.
     /// Waits if none is left running, and returns false if none ever will be.
-    #[cfg(all(target_os = "linux", not(loom)))]
+    #[cfg_attr(any(loom, not(target_os = "linux")), allow(dead_code))]
     pub(super) fn exchange(
         &self,
         finished: &mut Vec<Span>,
@@ -184,7 +184,7 @@ impl Queue {
     }
 
     /// For the ring's thread, when it gives up the ring.
-    #[cfg(all(target_os = "linux", not(loom)))]
+    #[cfg_attr(any(loom, not(target_os = "linux")), allow(dead_code))]
     pub(super) fn end_jobs(&self, finished: &[Span]) {
         let mut state = self.state.lock();
         finished.iter().for_each(|span| state.end_job(*span));

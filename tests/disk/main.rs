@@ -2,3 +2,17 @@
 
 #[path = "../support/mod.rs"]
 mod support;
+
+mod background;
+mod child;
+mod common;
+mod crash_model;
+mod damage;
+mod format;
+mod hazards;
+mod log_hook;
+mod opening;
+mod plain;
+mod power_cuts;
+mod prefetch;
+mod spec;

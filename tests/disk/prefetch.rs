@@ -1,0 +1,127 @@
+//! Queued reads and batched writes, as the pool's user sees them.
+
+use std::io::ErrorKind;
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use pagepool::{Error, FileOptions, IoBackend, PageId};
+
+use crate::common::*;
+use crate::spec::{Region, page_offset, region};
+use crate::support::{Fault, Op};
+
+#[test]
+fn each_backend_moves_pages_buffered_and_direct() {
+    const PAGES: u64 = 3000;
+    for (backend, direct) in io_modes() {
+        let (_directory, path) = scratch();
+        let options = FileOptions::new().direct_io(direct);
+        let builder = || {
+            builder(PAGES as usize, true)
+                .page_size(4096)
+                .io_backend(backend)
+        };
+        let open = || builder().file_options(options.clone()).open(&path).unwrap();
+        create_pages(&open(), PAGES);
+
+        let pool = open();
+        assert!(backend == IoBackend::IoUring || pool.io_backend() == IoBackend::Workers);
+        // More than the queue holds, in runs and alone.
+        let some = || (0..PAGES).filter(|page| page % 7 != 0 && page % 7 != 2);
+        assert_eq!(pool.prefetch(some().map(PageId::from)), some().count());
+        assert_all(&pool, some(), 1);
+        assert_eq!(pool.stats().reads, some().count() as u64);
+        put_all(&pool, some(), 2);
+        // Closing must wait for these.
+        pool.prefetch_range(0.into(), PAGES);
+        pool.close().unwrap();
+        assert_all(&open(), some(), 2);
+    }
+}
+
+#[test]
+fn a_prefetch_returns_at_once_and_a_reader_shares_its_read() {
+    let (pool, disk) = faulty_pool(builder(32, true), 40);
+    let before = disk.count(Op::Read);
+    let stall = disk.stall(|call| call.op == Op::Read);
+    assert_eq!(pool.prefetch([3, 9, 9, 20, 99].map(PageId::from)), 3);
+    // All three are in flight together.
+    stall.wait_for(3);
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| get(&pool, 9).unwrap());
+        drop(stall);
+        assert_eq!(reader.join().unwrap(), 1);
+    });
+    assert_all(&pool, [3, 20], 1);
+    assert_eq!(disk.count(Op::Read) - before, 3);
+}
+
+#[test]
+fn adjacent_pages_are_read_in_one_call() {
+    let (pool, disk) = faulty_pool(builder(32, true), 40);
+    let before = disk.count(Op::Read);
+    pool.prefetch((10..26).rev().map(PageId::from));
+    assert_all(&pool, 10..26, 1);
+    assert_eq!(disk.count(Op::Read) - before, 1);
+}
+
+#[test]
+fn a_bad_page_in_a_prefetch_fails_alone() {
+    let (pool, disk) = faulty_pool(builder(16, true), 8);
+    disk.disk.edit(|image| image.flip_bit(page_offset(5), 0));
+    disk.set_rule(|call| {
+        call.covers(page_offset(2))
+            .then_some(Fault::Fail(ErrorKind::Other))
+    });
+    pool.prefetch_range(0.into(), 8);
+    assert!(matches!(get(&pool, 2), Err(Error::Io { page, .. }) if page == Some(2.into())));
+    assert!(is_damaged(get(&pool, 5), 5));
+    let misses = pool.stats().misses;
+    assert_all(&pool, [0, 1, 3, 4, 6, 7], 1);
+    assert_eq!(pool.stats().misses, misses);
+}
+
+#[test]
+fn a_lone_miss_and_its_eviction_run_on_the_calling_thread() {
+    let (pool, disk) = faulty_pool(builder(2, false), 8);
+    let caller = thread::current().id();
+    disk.set_rule(move |_| {
+        (thread::current().id() != caller).then_some(Fault::Fail(ErrorKind::Other))
+    });
+    let before = disk.count(Op::Read);
+    put_all(&pool, 0..8, 2);
+    assert_eq!(
+        (disk.count(Op::Read) - before, disk.count(Op::Write)),
+        (8, 6)
+    );
+}
+
+#[test]
+fn a_checkpoint_merges_its_writes_while_readers_and_writers_go_on() {
+    let (pool, disk) = faulty_pool(builder(64, false), 64);
+    put_all(
+        &pool,
+        (0..60).map(|page| page * 7 % 60).filter(|page| *page != 30),
+        2,
+    );
+    let writes = Arc::new(Mutex::new(Vec::new()));
+    let seen = Arc::clone(&writes);
+    let stall = disk.stall(move |call| {
+        let is_pages = call.op == Op::Write && region(call.offset) == Region::Pages;
+        seen.lock()
+            .unwrap()
+            .extend(is_pages.then_some((call.offset, call.len / PAGE)));
+        is_pages
+    });
+    thread::scope(|scope| {
+        scope.spawn(|| pool.checkpoint().unwrap());
+        stall.wait_for(2);
+        put(&pool, 5, 3).unwrap();
+        assert_all(&pool, 60..64, 1);
+        drop(stall);
+    });
+    let mut writes = writes.lock().unwrap().clone();
+    writes.sort_unstable();
+    assert_eq!(writes, [(page_offset(0), 30), (page_offset(31), 29)]);
+    assert_eq!(pool.dirty_pages().len(), 1);
+}
