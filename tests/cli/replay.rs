@@ -85,6 +85,7 @@ fn failures_exit_with_1_and_print_no_result() {
     for (arguments, trace, message) in [
         ("missing.txt", "", "cannot open missing.txt"),
         ("-", "0,1\n\n7,2\n", "standard input: line 3: the operation"),
+        ("-", "Zipf\n0,1\n0,x", "note: line 1 is taken as a title"),
         ("- --scratch-dir missing", "", "scratch file in missing"),
     ] {
         let mut replay = pagepool(&format!("replay {arguments}"));

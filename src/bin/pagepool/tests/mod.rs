@@ -19,7 +19,9 @@ struct Flags {
 /// Reads `input` as the file and with the flags in `arguments`.
 fn read(arguments: &str, input: impl AsRef<[u8]>) -> anyhow::Result<(Trace, Vec<String>)> {
     let flags = Flags::parse_from(["pagepool"].into_iter().chain(arguments.split(' ')));
-    Trace::read(input.as_ref(), &flags.options, |_, _| Ok(()))
+    let mut notes = Vec::new();
+    let trace = Trace::read(input.as_ref(), &flags.options, &mut notes, |_, _| Ok(()))?;
+    Ok((trace, notes))
 }
 
 fn trace_of(lines: impl IntoIterator<Item = String>) -> Trace {

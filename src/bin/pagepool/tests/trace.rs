@@ -29,6 +29,11 @@ fn assert_refused(arguments: &str, input: impl AsRef<[u8]>, expected: &str) {
     assert!(message.contains(expected), "{message:?} lacks {expected:?}");
 }
 
+fn failure_of(input: impl Read) -> anyhow::Error {
+    let options = TraceOptions::default();
+    Trace::read(input, &options, &mut Vec::new(), |_, _| Ok(())).unwrap_err()
+}
+
 fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
     encoder.write_all(bytes).unwrap();
@@ -67,6 +72,10 @@ fn a_trace_as_people_save_it_reads_like_the_clean_one() {
         "  0   50\n1\t7\n0 \t900 \n1\t\t50".into(),
         "page,op\n50,0\n7,1\n900,0\n50,1".into(),
         "Page ID\tR/W\n50\tR\n7\tW\n900\tR\n50\tW".into(),
+        "50,R\n7,W\n900,read\n50,w".into(),
+        "op  page\n--  ----\n0   50\n1   7\n0   900\n1   50".into(),
+        " op | page\n----+-----\n 0 | 50\n 1 | 7\n 0 | 900\n 1 | 50".into(),
+        "| op | page |\n|---|--:|\n| 0 | 50 |\n| 1 | 7 |\n| 0 | 900 |\n| 1 | 50 |".into(),
         ",op,page\n0,0,50\n1,1,7\n2,0,900\n3,1,50".into(),
     ];
     forms.extend(["\r\n", "\r"].map(|end| CLEAN.replace('\n', end)));
@@ -112,6 +121,24 @@ fn encodings_and_compression_are_known_by_their_bytes() {
 }
 
 #[test]
+fn zstd_may_have_a_long_window() {
+    let mut encoder = zstd::Encoder::new(Vec::new(), 1).unwrap();
+    encoder.window_log(28).unwrap();
+    encoder.write_all(CLEAN.as_bytes()).unwrap();
+    assert_reads("-", encoder.finish().unwrap(), MIXED);
+}
+
+#[test]
+fn a_comment_is_the_header_only_where_one_is_needed() {
+    let wide = "# run 3\n# time, how, lba\n1,R,50\n2,W,7\n# a, b, c\n3,R,900\n4,W,50";
+    assert_reads("- --page-column lba --op-column how", wide, MIXED);
+    assert_refused("-", wide, "line 3: cannot tell which of 3");
+    assert_reads("-", wide.replace("how, lba", "op, page"), MIXED);
+    assert_reads("-", "#page op\n50 0\n7 1\n900 0\n50 1", MIXED);
+    assert_reads("-", "# block access\n0 50\n1 7\n0 900\n1 50", MIXED);
+}
+
+#[test]
 fn line_numbers_survive_input_that_arrives_a_byte_at_a_time() {
     struct Trickle(&'static [u8]);
     impl Read for Trickle {
@@ -120,7 +147,7 @@ fn line_numbers_survive_input_that_arrives_a_byte_at_a_time() {
         }
     }
     let input = Trickle(b"\xEF\xBB\xBF1\r\n\r\n2\r3\nx\r\n");
-    let error = Trace::read(input, &TraceOptions::default(), |_, _| Ok(())).unwrap_err();
+    let error = failure_of(input);
     assert_eq!(error.to_string(), "line 5");
 }
 
@@ -130,7 +157,7 @@ fn lis_lines_are_runs_of_reads() {
     assert_reads("-", "10 3 0 0\n4 1 0 1\n", runs);
     assert_reads("a.LIS.zst", "first,count,x,y\n10,3,0,8\n4,1,0,2\n", runs);
     assert_reads("a.lis", "OLTP trace from 2003\n10 3 0 0\n4 1 0 0\n", runs);
-    assert_reads("- --format lis", "10 3 0 8\n4 1 0 2\n", runs);
+    assert_reads("- --trace-format lis", "10 3 0 8\n4 1 0 2\n", runs);
     assert_refused(
         "-",
         "10 1 77 4096\n11 1 78 4096\n",
@@ -164,7 +191,7 @@ fn flags_choose_columns_by_name_or_number() {
         "line 2: no column is named \"block\"",
     );
     assert_refused("- --page-column lba", rows, "no header row");
-    assert_refused("- --page-column 9", rows, "no column 9");
+    assert_refused("- --page-column 9", rows, "no column 9, only 4 between ','");
     assert_refused("- --page-column 3 --op-column 3", rows, "share a column");
     assert_refused("- --op-column 3", rows, "--page-column is needed");
     assert_refused(
@@ -186,7 +213,7 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
         ("0,abc", "the page \"abc\""),
         ("0,1.5", "the page \"1.5\""),
         ("0,1.000", "the page \"1.000\""),
-        ("0,1.2E+15", "the page \"1.2E+15\""),
+        ("0,1.2E+15", "the page \"1.2E+15\" was saved as a floating"),
         ("0,\"1,234\"", "the page \"1,234\""),
         (
             "0,18446744073709551616",
@@ -218,6 +245,7 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
         "a,1,\"x\ny\"\nb,2,z",
         "line 1: a quote",
     );
+    assert_refused("-", "1,0\n7,1", "line 2: \"7\" is not an operation: if the");
     assert_refused("-", "12x\n5\n6", "line 1: the page \"12x\"");
     assert_refused(
         "-",
@@ -233,7 +261,7 @@ fn what_is_wrong_or_ambiguous_names_its_line_and_cause() {
 #[test]
 fn an_endless_line_is_refused_at_once() {
     let endless = b"1\n".chain(std::io::repeat(b'1'));
-    let error = Trace::read(endless, &TraceOptions::default(), |_, _| Ok(())).unwrap_err();
+    let error = failure_of(endless);
     assert_eq!(
         error.to_string(),
         "line 2: longer than the limit of 65,536 bytes"
@@ -250,4 +278,19 @@ fn what_is_passed_over_is_told() {
     ];
     assert_eq!(notes, expected);
     assert!(read("-", CLEAN).unwrap().1.is_empty());
+}
+
+#[test]
+fn columns_that_were_guessed_or_ignored_are_told() {
+    for (trace, told) in [
+        (
+            "disk,address\n0,5",
+            "\"address\" and operations from column \"disk\"",
+        ),
+        ("op,page,count\n0,5,8", "the other columns are ignored"),
+        ("5,R", "pages are read from column 1"),
+    ] {
+        let notes = read("-", trace).unwrap().1.join("\n");
+        assert!(notes.contains(told), "{notes}");
+    }
 }

@@ -40,10 +40,11 @@ impl Table<'_> {
             1 if may_lack_a_column && self.holds_operations(requests, 0) => {
                 bail!(
                     "line {line}: these look like operations whose pages are missing: if they are \
-                 pages, give --format page"
+                     pages, give --trace-format page"
                 )
             }
             1 => Format::Page,
+            2 if self.has_page_first(requests) => return self.page_first(requests, notes),
             2 => Format::OpPage,
             _ if self.is_lis_like() && header.is_none() && self.are_numbered(requests) => {
                 notes.push("read in ARC's .lis format: first page, count, two ignored".into());
@@ -51,13 +52,34 @@ impl Table<'_> {
             }
             4 => bail!(
                 "line {line}: cannot tell which of 4 columns holds the page: {CHOOSE}, or give \
-                 --format lis"
+                 --trace-format lis"
             ),
             width => {
                 bail!("line {line}: cannot tell which of {width} columns holds the page: {CHOOSE}")
             }
         };
         Ok(columns_of(format))
+    }
+
+    fn has_page_first(&self, requests: &[Row]) -> bool {
+        self.holds_operations(requests, 1) && !self.holds_operations(requests, 0)
+    }
+
+    /// Letters are surely operations, but a second column of 0 and 1 could be anything.
+    fn page_first(&self, requests: &[Row], notes: &mut Vec<String>) -> Result<Columns> {
+        let has_digit = |row: &Row| values::is_number(row.filled(self.delimiter)[1]);
+        if requests.iter().any(has_digit) {
+            let is_stray = |row: &&Row| !values::is_operation(row.filled(self.delimiter)[0]);
+            let stray = requests.iter().find(is_stray).unwrap_or(&requests[0]);
+            bail!(
+                "line {}: {} is not an operation: if the page comes first, give --op-column 2",
+                stray.number,
+                values::quote(stray.filled(self.delimiter)[0]),
+            );
+        }
+        notes.push("pages are read from column 1 and operations from column 2".into());
+        let (page, op, count) = (0, Some(1), None);
+        Ok(Columns { page, op, count })
     }
 
     /// The columns that the header names. `None` leaves it to their order.
@@ -109,7 +131,9 @@ impl Table<'_> {
             .max(header.map_or(0, |header| header.names.len()));
         ensure!(
             last <= width,
-            "line {line}: there is no column {last}, only {width}"
+            "line {line}: there is no column {last}, only {width} between {}: if something else \
+             separates them, give --delimiter",
+            self.delimiter
         );
         if op.is_none() && self.width > 1 {
             notes.push("no --op-column is given, so every request is a read".into());

@@ -6,6 +6,9 @@ use anyhow::{Context, Result, bail};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
+/// The most that zstd can do, for traces that were packed with `--long`.
+const ZSTD_WINDOW_LOG: u32 = if usize::BITS < 64 { 30 } else { 31 };
+
 type Input<'a> = Box<dyn Read + 'a>;
 
 /// The text of `input` in UTF-8, or in whatever code page it has: requests are ASCII in them all.
@@ -34,7 +37,9 @@ fn decompress(input: Input<'_>) -> Result<Input<'_>> {
         [0x1F, 0x8B, ..] => return Ok(Box::new(MultiGzDecoder::new(input))),
         // The second is a skippable frame, with which pzstd starts.
         [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
-            return Ok(Box::new(zstd::Decoder::new(input)?));
+            let mut decoder = zstd::Decoder::new(input)?;
+            decoder.window_log_max(ZSTD_WINDOW_LOG)?;
+            return Ok(Box::new(decoder));
         }
         [0xFD, b'7', b'z', b'X', ..] => "compressed with xz",
         [b'B', b'Z', b'h', b'1'..=b'9', ..] => "compressed with bzip2",

@@ -31,13 +31,23 @@ pub fn shape(
     };
 
     let header = header.filter(|header| !table.is_two_word_title(header, requests));
+    let comment = lines.top_comment();
+    let comment = comment.map(|(number, text)| Row { number, text });
+    let comment = comment.filter(|row| header.is_none() && table.is_needed_header(row, requests));
+    let header = header.or_else(|| comment.as_ref().map(|row| table.names(row)));
     let header_line = header.as_ref().map(|header| header.line);
-    for Row { number, text } in preamble {
-        let is_header = header_line == Some(*number);
-        let role = if is_header { "the header" } else { "a title" };
+    for row @ Row { number, text } in comment.iter().chain(preamble) {
+        let role = match header_line {
+            Some(line) if line == *number => "the header",
+            _ if row.is_rule() => "a rule",
+            _ => "a title",
+        };
         notes.push(format!("line {number} is taken as {role}: {}", quote(text)));
     }
     let columns = table.columns(header.as_ref(), requests, notes)?;
+    if let Some(header) = &header {
+        notes.extend(header.explain(columns, options));
+    }
 
     // Columns that are not read may be empty in most rows.
     let with_empty = |row: &Row| row.fields(table.delimiter).len();
@@ -94,14 +104,18 @@ impl<'a> Table<'a> {
         let candidates = names
             .into_iter()
             .enumerate()
+            .filter(|&(index, _)| !rows[index].is_rule())
             .filter(|(_, header)| match self.delimiter {
                 // Between blanks no column is empty, so a longer row is a sentence.
                 Delimiter::Blanks => header.names.len() == self.width,
                 Delimiter::Byte(_) => header.names.len() >= self.width,
             });
         match candidates.max_by_key(|(_, header)| header.known_names(self.options)) {
-            // Whatever stands below a sure header is a request, however it looks.
-            Some((index, header)) if header.names_pages(self.options) => (Some(header), index + 1),
+            // Whatever stands below a sure header and its rule is a request, however it looks.
+            Some((index, header)) if header.names_pages(self.options) => {
+                let has_rule = rows.get(index + 1).is_some_and(Row::is_rule);
+                (Some(header), index + 1 + usize::from(has_rule))
+            }
             unsure => (unsure.map(|(_, header)| header), start),
         }
     }
@@ -150,6 +164,22 @@ impl<'a> Table<'a> {
             && matches!(header.page_column(), Ok(Some(0)))
             && self.holds_operations(requests, 0)
             && !self.holds_operations(requests, 1)
+    }
+
+    /// Whether `comment` names the columns, as NumPy writes a header, of requests that could not be
+    /// read without it. Any other comment must change nothing.
+    fn is_needed_header(&self, comment: &Row, requests: &[Row]) -> bool {
+        let header = self.names(comment);
+        let is_needed = if self.options.chooses_columns() {
+            self.options.names_a_column()
+        } else {
+            self.width > 1
+                && self.options.format.is_none()
+                && !self.is_lis_like()
+                && !(self.width == 2 && self.holds_operations(&requests[..1], 0))
+                && header.known_names(self.options) == (true, true)
+        };
+        is_needed && header.names.len() == self.width
     }
 
     pub fn holds_operations(&self, requests: &[Row], column: usize) -> bool {

@@ -1,6 +1,7 @@
 //! Splits a line into fields. CSV parsers do not fit: they know no runs of blanks, no blanks around
 //! quotes and no trailing comments, and they accept a quote that is never closed.
 
+use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
@@ -29,6 +30,16 @@ impl Delimiter {
     fn skip_padding(self, line: &[u8], at: usize) -> usize {
         let pads = |&&byte: &&u8| is_blank(byte) && self != Self::Byte(byte);
         at + line[at..].iter().take_while(pads).count()
+    }
+}
+
+impl fmt::Display for Delimiter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Blanks => f.write_str("blanks"),
+            Self::TAB => f.write_str("tabs"),
+            Self::Byte(byte) => write!(f, "{:?}", char::from(byte)),
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 use anyhow::{Result, bail};
 
 use super::options::{Column, TraceOptions};
+use super::shape::Columns;
 use super::values::quote;
 
 /// In lower case, without spaces and punctuation.
@@ -38,6 +39,25 @@ impl Header<'_> {
     pub fn known_names(&self, options: &TraceOptions) -> (bool, bool) {
         let names_operations = self.has(options.op_column.as_ref(), OP_NAMES);
         (self.names_pages(options), names_operations)
+    }
+
+    /// Tells which `columns` are read, unless the user chose them or the header leaves no doubt.
+    pub fn explain(&self, columns: Columns, options: &TraceOptions) -> Option<String> {
+        let (page, op) = (self.names.get(columns.page)?, self.names.get(columns.op?)?);
+        let has_others = self.names.len() > 2;
+        let is_plain = !has_others && is_among(page, PAGE_NAMES) && is_among(op, OP_NAMES);
+        if is_plain || options.page_column.is_some() {
+            return None;
+        }
+        let (page, op) = (quote(page), quote(op));
+        let others = if has_others {
+            "; the other columns are ignored"
+        } else {
+            ""
+        };
+        Some(format!(
+            "pages are read from column {page} and operations from column {op}{others}"
+        ))
     }
 
     fn has(&self, chosen: Option<&Column>, usual: &str) -> bool {

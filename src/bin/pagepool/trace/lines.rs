@@ -19,6 +19,8 @@ pub struct Lines<R> {
     after_carriage_return: bool,
     skip: u64,
     markers: u64,
+    has_met_row: bool,
+    top_comment: Option<(u64, Vec<u8>)>,
 }
 
 impl<R: Read> Lines<R> {
@@ -31,6 +33,8 @@ impl<R: Read> Lines<R> {
             after_carriage_return: false,
             skip,
             markers: 0,
+            has_met_row: false,
+            top_comment: None,
         }
     }
 
@@ -47,11 +51,23 @@ impl<R: Read> Lines<R> {
             match content(&self.line) {
                 [] => {}
                 [b'*', rest @ ..] if content(rest).is_empty() => self.markers += 1,
-                text if is_comment(&self.line, text) => {}
-                _ => return Ok(Some((self.number, &self.line))),
+                text if is_comment(&self.line, text) => {
+                    if !self.has_met_row {
+                        self.top_comment = Some((self.number, text[1..].to_vec()));
+                    }
+                }
+                _ => {
+                    self.has_met_row = true;
+                    return Ok(Some((self.number, &self.line)));
+                }
             }
         }
         Ok(None)
+    }
+
+    /// The number and text of the last comment above the first row, without its `#`.
+    pub fn top_comment(&self) -> Option<(u64, Vec<u8>)> {
+        self.top_comment.clone()
     }
 
     /// How many lines held only `*`, as some do in the LIRS traces.
@@ -80,7 +96,7 @@ impl<R: Read> Lines<R> {
             let ending = buffer.get(length).copied();
             ensure!(
                 ending != Some(0),
-                "line {}: a zero byte: this is not text, or it is damaged",
+                "line {}: a zero byte: this is an archive, binary data or damaged text",
                 self.number
             );
             ensure!(

@@ -84,21 +84,23 @@ impl Trace {
             ensure!(needed <= memory, TOO_LARGE);
             check_pages(pages)
         };
-        let (trace, notes) = Self::read(input, options, watch).context(name)?;
+        let mut notes = Vec::new();
+        let trace = Self::read(input, options, &mut notes, watch);
         progress.finish_and_clear();
+        // Before an error too, which a wrong guess may explain.
         notes.iter().for_each(output::note);
-        Ok(trace)
+        trace.context(name)
     }
 
-    /// Also returns the notes for the user. `watch` gets the requests and pages so far.
+    /// Adds to the `notes` for the user. `watch` gets the requests and pages so far.
     pub fn read<'a>(
         input: impl Read + 'a,
         options: &TraceOptions,
+        notes: &mut Vec<String>,
         watch: impl Fn(usize, usize) -> Result<()>,
-    ) -> Result<(Self, Vec<String>)> {
-        let mut notes = Vec::new();
-        let mut lines = Lines::new(decode::text(input, &mut notes)?, options.skip_lines);
-        let (mut shape, first_rows) = detect::shape(&mut lines, options, &mut notes)?;
+    ) -> Result<Self> {
+        let mut lines = Lines::new(decode::text(input, notes)?, options.skip_lines);
+        let (mut shape, first_rows) = detect::shape(&mut lines, options, notes)?;
 
         let mut collector = Collector::default();
         let mut add = |number: u64, text: &[u8]| {
@@ -121,7 +123,7 @@ impl Trace {
                 "`*` marker lines are not requests: {markers} found"
             ));
         }
-        Ok((collector.finish(), notes))
+        Ok(collector.finish())
     }
 
     pub fn requests(&self) -> &[Request] {

@@ -15,7 +15,8 @@ pub struct TraceOptions {
     pub trace: PathBuf,
 
     /// What a line holds [default: detected]
-    #[arg(long, help_heading = "Trace", conflicts_with_all = ["page_column", "op_column"])]
+    #[arg(long = "trace-format", help_heading = "Trace")]
+    #[arg(conflicts_with_all = ["page_column", "op_column"])]
     pub format: Option<Format>,
 
     /// The column of page numbers: its name in the header, or its number from 1
@@ -60,6 +61,11 @@ impl TraceOptions {
     pub(super) fn is_named_lis(&self) -> bool {
         let name = self.short_name().to_ascii_lowercase();
         name.split('.').skip(1).any(|part| part == "lis")
+    }
+
+    pub(super) fn names_a_column(&self) -> bool {
+        let is_name = |column: &Option<Column>| matches!(column, Some(Column::Name(_)));
+        is_name(&self.page_column) || is_name(&self.op_column)
     }
 
     pub(super) fn chooses_columns(&self) -> bool {

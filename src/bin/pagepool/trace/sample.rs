@@ -47,6 +47,12 @@ impl Row {
         fields
     }
 
+    /// Whether this is a line such as `---+-----`, which database shells draw under a header.
+    pub fn is_rule(&self) -> bool {
+        self.text.iter().all(|byte| b"-=+|: \t".contains(byte))
+            && self.text.windows(2).any(|two| two == b"--" || two == b"==")
+    }
+
     /// Whether some field is a number or an operation.
     pub fn has_values(&self, delimiter: Delimiter) -> bool {
         self.values(delimiter) > 0

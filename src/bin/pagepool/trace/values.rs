@@ -12,6 +12,10 @@ pub fn number(field: &[u8], what: &str) -> Result<u64> {
         Err(IntErrorKind::PosOverflow) => {
             bail!("the {what} {} does not fit in 64 bits", quote(field))
         }
+        Err(_) if is_large_float(field) => bail!(
+            "the {what} {} was saved as a floating-point number, which may have lost digits",
+            quote(field)
+        ),
         Err(_) => bail!(
             "the {what} {} is not a whole number from 0 up, in plain digits",
             quote(field)
@@ -94,6 +98,15 @@ fn whole(field: &[u8]) -> Result<u64, IntErrorKind> {
     let digits = str::from_utf8(digits).map_err(|_| IntErrorKind::InvalidDigit)?;
     let or_scientific = |error: ParseIntError| scientific(field).ok_or(*error.kind());
     u64::from_str_radix(digits, radix).or_else(or_scientific)
+}
+
+/// Whether `field` is a whole number in a form such as `1.23457E+11`.
+fn is_large_float(field: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(field);
+    text.contains(['e', 'E'])
+        && text
+            .parse()
+            .is_ok_and(|n: f64| n >= 1.0 && n.fract() == 0.0)
 }
 
 /// A whole number as in `8.550000e+03`, unless digits were rounded away as in `1.23457E+11`.
