@@ -88,7 +88,10 @@ fn the_chart_follows_what_varies() {
     let file = directory.path().join("chart.svg");
     for (flags, parts) in [
         ("--frames 3,4", ["Hit rate on", "Belady"]),
-        ("--frames 3 --threads 1,2", ["Throughput on", "fifo"]),
+        (
+            "--frames 3 --threads 1,2",
+            ["Throughput on", "store none, 3 frames"],
+        ),
         (
             "--frames 3,4 --threads 1,2",
             ["Hit rate on", "fifo, 2 threads"],
@@ -119,4 +122,17 @@ fn wrong_arguments_are_refused_before_the_trace_is_read() {
             message,
         );
     }
+}
+
+#[test]
+fn a_pool_that_is_too_large_is_refused_before_the_others_run() {
+    // Far more runs than end before the timeout.
+    let sizes: Vec<_> = (1..10_000).map(|frames| frames.to_string()).collect();
+    let mut compare = pagepool(&format!(
+        "compare - --frames {},{}",
+        sizes.join(","),
+        usize::MAX
+    ));
+    compare.write_stdin("0 100000 0 0\n");
+    assert_fails(&mut compare, 1, "cannot map");
 }

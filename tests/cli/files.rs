@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use assert_cmd::Command;
-use pagepool::{BufferPool, FileOptions, PageId};
+use pagepool::{BufferPool, FileOptions, Inspector, PageId};
 use tempfile::TempDir;
 
 use crate::{assert_fails, assert_has, pagepool, stdout};
@@ -34,10 +34,13 @@ impl Sample {
 
     fn damage(&self, number: u64) {
         let mut bytes = self.bytes();
-        let name = format!("page #{number}");
-        let start = bytes.windows(7).position(|text| text == name.as_bytes());
-        bytes[start.unwrap() + 100] ^= 1;
+        bytes[self.offset(number) + 100] ^= 1;
         fs::write(&self.path, bytes).unwrap();
+    }
+
+    fn offset(&self, number: u64) -> usize {
+        let file = Inspector::open(&self.path).unwrap();
+        file.page_offset(number).unwrap() as usize
     }
 
     fn bytes(&self) -> Vec<u8> {
@@ -98,22 +101,56 @@ fn damaged_pages_are_listed_and_nothing_is_written() {
 }
 
 #[test]
-fn a_file_that_is_in_use_foreign_or_missing_is_left_alone() {
+fn a_page_that_was_zeroed_or_is_a_copy_of_another_is_damaged() {
     let sample = Sample::new();
-    let assert_refused = || {
+    let mut bytes = sample.bytes();
+    bytes[sample.offset(0)..][..4096].fill(0);
+    bytes.copy_within(sample.offset(3)..sample.offset(3) + 4096, sample.offset(9));
+    fs::write(&sample.path, bytes).unwrap();
+    let listed = assert_fails(&mut sample.command("verify"), 3, "2 of 7 pages damaged");
+    assert_has(&listed, "page 0 is damaged");
+    assert_has(&listed, "page 9 is damaged");
+}
+
+#[test]
+fn a_torn_page_that_can_be_repaired_is_told_and_left_torn() {
+    let sample = Sample::new();
+    let torn = sample.offset(4) + 2048;
+    let pool = BufferPool::builder().frames(4).open(&sample.path).unwrap();
+    pool.write(PageId::from(4)).unwrap().fill(b'x');
+    pool.flush_all().unwrap();
+    let mut crashed = sample.bytes();
+    pool.close().unwrap();
+    crashed[torn..][..2048].fill(0);
+    fs::write(&sample.path, &crashed).unwrap();
+
+    assert_fails(&mut sample.command("verify"), 0, "page 4 is torn");
+    let shown = stdout(&sample.command("inspect --page 4").assert().success());
+    assert_has(&shown, "torn; these are the bytes that will repair it");
+    assert!(sample.bytes() == crashed);
+}
+
+#[test]
+fn a_file_that_is_in_use_truncated_foreign_or_missing_is_left_alone() {
+    let sample = Sample::new();
+    let assert_refused = |cause| {
         let before = fs::read(&sample.path).ok();
         for command in ["inspect", "verify"] {
-            assert_fails(&mut sample.command(command), 1, "cannot open");
+            assert_fails(&mut sample.command(command), 1, cause);
         }
         assert!(fs::read(&sample.path).ok() == before);
     };
     let pool = BufferPool::builder().frames(4).open(&sample.path).unwrap();
-    assert_refused();
+    assert_refused("in use");
     pool.close().unwrap();
-    for content in ["not a page file", ""] {
+    for (content, cause) in [
+        (&sample.bytes()[..sample.offset(8)], "truncated"),
+        (b"not a page file", "not a pagepool file"),
+        (b"", "cannot open"),
+    ] {
         fs::write(&sample.path, content).unwrap();
-        assert_refused();
+        assert_refused(cause);
     }
     fs::remove_file(&sample.path).unwrap();
-    assert_refused();
+    assert_refused("cannot open");
 }

@@ -25,6 +25,27 @@ fn counts_are_those_of_an_empty_pool_and_its_final_flush() {
 }
 
 #[test]
+fn json_and_csv_have_the_documented_keys() {
+    const KEYS: &str = "policy,k,frames,instances,threads,store,page_size,doublewrite,\
+                        background_writer,pages,requests,hits,misses,hit_percent,reads,writes,\
+                        evictions,seconds,requests_per_second";
+    let flags = "replay - --frames 2 --policy lru --doublewrite";
+    let object = json(pagepool(flags).write_stdin(SHORT));
+    assert!(object.as_object().unwrap().keys().eq(KEYS.split(',')));
+    let csv = stdout(
+        &pagepool(flags)
+            .arg("--csv")
+            .write_stdin(SHORT)
+            .assert()
+            .success(),
+    );
+    assert_has(
+        &csv,
+        &format!("{KEYS}\nlru,,2,1,1,file,4096,true,false,3,6,2,4,33.3"),
+    );
+}
+
+#[test]
 fn every_store_gives_the_same_counts() {
     let trace = skewed_trace(5000, 700);
     let replay = |store: &str| {

@@ -4,12 +4,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use pagepool::PolicyKind;
 
 use crate::chart::LineChart;
 
-const MAX_THREADS: u64 = 4096;
+const MAX_THREADS: usize = 4096;
 
 /// Arguments that are each valid but do not go together.
 #[derive(Debug, thiserror::Error)]
@@ -21,8 +21,9 @@ pub fn positive(text: &str) -> Result<usize, &'static str> {
     number.ok_or("give a whole number from 1 up")
 }
 
-pub fn threads() -> RangedU64ValueParser<usize> {
-    (1..=MAX_THREADS).into()
+pub fn threads(text: &str) -> Result<usize, String> {
+    let number = positive(text).ok().filter(|&number| number <= MAX_THREADS);
+    number.ok_or_else(|| format!("give a whole number from 1 to {MAX_THREADS}"))
 }
 
 pub fn policy() -> impl TypedValueParser<Value = PolicyKind> {

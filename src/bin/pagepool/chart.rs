@@ -16,8 +16,12 @@ const LEGEND_TOP: i32 = 70;
 const LEGEND_ROW: i32 = 24;
 /// Generous, because the viewer chooses the font.
 const LEGEND_CHARACTER: u32 = 8;
-/// The share of an axis that keeps two tick labels apart.
-const TICK_GAP: f64 = 0.075;
+/// The share of the horizontal axis that a character of a tick label takes.
+const TICK_CHARACTER: f64 = 0.015;
+/// The share of an axis within which one line hides another.
+const LINE_WIDTH: f64 = 0.004;
+/// A longer title is set smaller, so that it fits.
+const TITLE_CHARACTERS: usize = 66;
 
 /// Told apart by readers with any common kind of colour blindness (Okabe and Ito, Paul Tol).
 const COLOURS: [RGBColor; 8] = [
@@ -95,9 +99,6 @@ impl Series {
 impl LineChart {
     /// The chart as an SVG document. Fails if there is no point to draw.
     pub fn to_svg(&self) -> io::Result<String> {
-        let names = self.series.iter().map(|series| series.name.chars().count());
-        let width = PLOT_WIDTH + 60 + LEGEND_CHARACTER * names.max().unwrap_or(0) as u32;
-        let height = HEIGHT.max((LEGEND_TOP + LEGEND_ROW * self.series.len() as i32) as u32);
         let points = self.series.iter().flat_map(|series| self.visible(series));
         let (xs, ys): (Vec<f64>, Vec<f64>) = points.unzip();
         if xs.is_empty() {
@@ -105,10 +106,14 @@ impl LineChart {
         }
         let x = Scale::fit(&xs, self.x.log).ticked_at(xs);
         let y = Scale::fit(&ys, self.y.log);
+        let legend = self.legend(&x, &y);
+        let longest = legend.iter().map(|label| label.chars().count()).max();
+        let width = PLOT_WIDTH + 60 + LEGEND_CHARACTER * longest.unwrap_or(0) as u32;
+        let height = HEIGHT.max((LEGEND_TOP + LEGEND_ROW * legend.len() as i32) as u32);
 
         let mut svg = String::new();
         let canvas = SVGBackend::with_string(&mut svg, (width, height)).into_drawing_area();
-        self.draw(canvas, x, y).map_err(io::Error::other)?;
+        self.draw(canvas, x, y, &legend).map_err(io::Error::other)?;
         Ok(svg)
     }
 
@@ -120,11 +125,31 @@ impl LineChart {
         points
     }
 
-    fn draw(&self, canvas: Area<'_>, x: Scale, y: Scale) -> Drawn {
+    /// A label for each series, which tells where to look if an earlier one hides it.
+    fn legend(&self, x: &Scale, y: &Scale) -> Vec<String> {
+        let is_near = |(a, b): (&(f64, f64), &(f64, f64))| {
+            (x.share(a.0) - x.share(b.0)).hypot(y.share(a.1) - y.share(b.1)) < LINE_WIDTH
+        };
+        let lines: Vec<_> = self.series.iter().map(|line| self.visible(line)).collect();
+        let label = |(index, line): (usize, &Vec<_>)| {
+            let hides = |top: &Vec<_>| top.len() == line.len() && top.iter().zip(line).all(is_near);
+            let name = &self.series[index].name;
+            match lines[..index].iter().position(hides) {
+                Some(top) if !line.is_empty() => {
+                    format!("{name} [under {}]", self.series[top].name)
+                }
+                _ => name.clone(),
+            }
+        };
+        lines.iter().enumerate().map(label).collect()
+    }
+
+    fn draw(&self, canvas: Area<'_>, x: Scale, y: Scale, labels: &[String]) -> Drawn {
+        let title_size = 22 * TITLE_CHARACTERS / self.title.chars().count().max(TITLE_CHARACTERS);
         canvas.fill(&WHITE)?;
         let (plot, legend) = canvas.split_horizontally(PLOT_WIDTH);
         let mut chart = ChartBuilder::on(&plot)
-            .caption(&self.title, (FONT, 22))
+            .caption(&self.title, (FONT, title_size.max(1) as u32))
             .margin(16)
             .x_label_area_size(50)
             .y_label_area_size(76)
@@ -150,7 +175,7 @@ impl LineChart {
             let row = LEGEND_TOP + LEGEND_ROW * index as i32;
             draw_line(&legend, index, series, &[(0, row), (36, row)], &[(18, row)])?;
             let style = TextStyle::from((FONT, 17)).pos(Pos::new(HPos::Left, VPos::Center));
-            legend.draw_text(&series.name, &style, (44, row))?;
+            legend.draw_text(&labels[index], &style, (44, row))?;
         }
         canvas.present()
     }
@@ -216,7 +241,10 @@ impl Scale {
     /// Moves the ticks to the measured `values`, passing over those whose labels would collide.
     fn ticked_at(mut self, mut values: Vec<f64>) -> Self {
         values.sort_by(f64::total_cmp);
-        values.dedup_by(|next, kept| self.share(*next) - self.share(*kept) < TICK_GAP);
+        let half_width = |value| (tick_label(value).len() + 1) as f64 * TICK_CHARACTER / 2.0;
+        values.dedup_by(|&mut next, &mut kept| {
+            self.share(next) - self.share(kept) < half_width(next) + half_width(kept)
+        });
         self.ticks = values;
         self
     }

@@ -45,7 +45,7 @@ pub fn record<const N: usize>(fields: [(&str, Value); N]) -> Record {
     entries.collect()
 }
 
-/// Values are numbers and the program's own names, so none needs quotes.
+/// Values are numbers, booleans and the program's own names, so none needs quotes.
 fn csv(records: &[Record]) -> String {
     let cell = |value: &Value| match value {
         Value::Null => String::new(),

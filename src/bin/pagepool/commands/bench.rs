@@ -30,7 +30,7 @@ pub struct Options {
         value_delimiter = ',',
         default_value = "1,2,4,8,16"
     )]
-    #[arg(value_parser = args::threads())]
+    #[arg(value_parser = args::threads)]
     threads: Vec<usize>,
 
     /// How requests spread, and over how many pages [default: all]
@@ -55,7 +55,7 @@ pub struct Options {
     #[arg(long, value_name = "NAME", default_value_t, value_parser = args::policy(), ignore_case = true)]
     policy: PolicyKind,
 
-    /// Instances of the pool [default: the pool's own default]
+    /// Independent parts of the pool [default: the pool's choice]
     #[arg(long, value_name = "N", value_parser = args::positive)]
     instances: Option<usize>,
 

@@ -17,14 +17,20 @@ use crate::trace::Trace;
 
 const DEFAULT_SIZES: u32 = 6;
 
+const EXAMPLES: &str = "\
+Examples:
+  pagepool compare trace.txt --frames 1000,5000,15000 --policy clock-lru-k,lru --plot sizes.svg
+  pagepool compare trace.txt --frames 1024 --threads 1,2,4,8 --store file --plot threads.svg";
+
 #[derive(Args, Debug)]
+#[command(after_help = EXAMPLES)]
 pub struct Options {
-    /// Pool sizes, in pages [default: six powers of two, up to half the trace's pages]
+    /// Pool sizes, in frames of one page [default: six powers of two, up to half the trace's pages]
     #[arg(long, value_name = "N,...", value_delimiter = ',', value_parser = args::positive)]
     frames: Vec<usize>,
 
     /// Thread counts
-    #[arg(long, value_name = "N,...", value_delimiter = ',', default_value = "1", value_parser = args::threads())]
+    #[arg(long, value_name = "N,...", value_delimiter = ',', default_value = "1", value_parser = args::threads)]
     threads: Vec<usize>,
 
     /// Replacement policies [default: all]
@@ -42,7 +48,7 @@ pub struct Options {
     k: Vec<usize>,
 
     /// Where the pages live
-    #[arg(long, default_value_t = StoreKind::None)]
+    #[arg(long, value_name = "KIND", default_value_t = StoreKind::None)]
     store: StoreKind,
 
     #[command(flatten)]
@@ -56,7 +62,7 @@ pub struct Options {
     plot: Option<PlotFile>,
 
     /// What to draw [default: throughput for one size and several thread counts, else hit-rate]
-    #[arg(long, help_heading = "Output", requires = "plot")]
+    #[arg(long, help_heading = "Output", value_name = "KIND", requires = "plot")]
     chart: Option<ChartKind>,
 }
 
@@ -96,6 +102,10 @@ pub fn run(options: &Options) -> Result<()> {
                 threads,
             }));
         }
+    }
+    // Better to learn now that a pool is too large than after all the smaller ones have run.
+    if let Some(&largest) = runs.iter().max_by_key(|run| run.frames) {
+        simulation.open(largest)?.close()?;
     }
     let comparison = Comparison {
         trace_name: options.simulation.trace.short_name(),
@@ -268,7 +278,12 @@ impl Comparison {
                 (threads as f64, outcome.requests_per_second() / 1e6),
             )
         });
-        super::throughput_chart(format!("Throughput on {}", self.trace_name), series)
+        let first = &self.outcomes[0];
+        let mut title = format!("Throughput on {}, store {}", self.trace_name, first.store);
+        if self.fewest_misses.len() == 1 {
+            title += &format!(", {}", counted(first.run.frames as u64, "frame"));
+        }
+        super::throughput_chart(title, series)
     }
 
     /// A line for each policy and variant, from the variant and the point of each outcome.

@@ -11,14 +11,20 @@ use crate::report::{self, Format};
 use crate::simulation::{Outcome, Run, Simulation, SimulationOptions};
 use crate::store::StoreKind;
 
+const EXAMPLES: &str = "\
+Examples:
+  pagepool replay trace.txt --frames 1024 --policy lru --json
+  pagepool replay io.csv.gz --page-column lba --op-column 3 --store direct";
+
 #[derive(Args, Debug)]
+#[command(after_help = EXAMPLES)]
 pub struct Options {
     /// Pages that the pool holds, over all its instances
     #[arg(long, value_name = "N", default_value_t = 1024, value_parser = args::positive)]
     frames: usize,
 
     /// Threads that share the requests
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = args::threads())]
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = args::threads)]
     threads: usize,
 
     /// The replacement policy
@@ -30,7 +36,7 @@ pub struct Options {
     k: Option<usize>,
 
     /// Where the pages live
-    #[arg(long, default_value_t = StoreKind::File)]
+    #[arg(long, value_name = "KIND", default_value_t = StoreKind::File)]
     store: StoreKind,
 
     #[command(flatten)]
@@ -59,16 +65,17 @@ fn summary(outcome: &Outcome) -> String {
     report::facts(&[
         ("policy", outcome.policy_name()),
         ("frames", format!("{} ({bytes})", count(run.frames as u64))),
+        ("page size", format!("{} bytes", outcome.page_size)),
         ("instances", outcome.instances.to_string()),
         ("threads", run.threads.to_string()),
         ("store", outcome.store.to_string()),
-        ("pages", count(outcome.pages)),
+        ("distinct pages", count(outcome.pages)),
         ("requests", count(outcome.requests)),
         ("hits", count(stats.hits)),
         ("misses", count(stats.misses)),
         ("hit rate", format!("{:.2}%", outcome.hit_percent())),
-        ("reads", count(stats.reads)),
-        ("writes", count(stats.writes)),
+        ("pages read", count(stats.reads)),
+        ("pages written", count(stats.writes)),
         ("seconds", format!("{:.3}", outcome.seconds)),
         ("requests/s", count(outcome.requests_per_second() as u64)),
     ])

@@ -19,7 +19,7 @@ use crate::trace::{Trace, TraceOptions};
 /// What all the runs of one command have in common.
 #[derive(Args, Debug)]
 pub struct SimulationOptions {
-    /// Instances of the pool [default: 1 if there is one thread, else the pool's own default]
+    /// Independent parts of the pool [default: 1 on one thread, else the pool's choice]
     #[arg(long, value_name = "N", value_parser = args::positive)]
     instances: Option<usize>,
 
@@ -74,11 +74,16 @@ impl Simulation {
         &self.trace
     }
 
+    /// The empty pool of a `run`.
+    pub fn open(&self, run: Run) -> Result<BufferPool> {
+        let builder = builder(run.policy, run.frames, self.instances);
+        self.store
+            .open(builder.background_writer(self.background_writer))
+    }
+
     /// Replays the whole trace on a new, empty pool. `progress` advances by a step a request.
     pub fn run(&self, run: Run, progress: &ProgressBar) -> Result<Outcome> {
-        let builder = builder(run.policy, run.frames, self.instances);
-        let builder = builder.background_writer(self.background_writer);
-        let pool = self.store.open(builder)?;
+        let pool = self.open(run)?;
         let start = driver::drive(&pool, self.trace.requests(), run.threads, progress)?;
         pool.flush_all()?;
         let outcome = Outcome {
@@ -87,6 +92,8 @@ impl Simulation {
             instances: pool.instances(),
             page_size: pool.page_size(),
             store: self.store.kind(),
+            doublewrite: self.store.has_doublewrite(),
+            background_writer: self.background_writer,
             requests: self.trace.requests().len() as u64,
             pages: self.trace.pages() as u64,
             stats: pool.stats(),

@@ -117,6 +117,10 @@ impl Store {
         self.kind
     }
 
+    pub fn has_doublewrite(&self) -> bool {
+        self.doublewrite
+    }
+
     /// Fails if `pages` would not fit.
     pub fn check_room(&self, pages: usize) -> Result<()> {
         // The format adds a header, the doublewrite area and allocation maps.

@@ -29,3 +29,16 @@ fn points_that_cannot_be_shown_are_left_out() {
     assert!(draw(Axis::log, &mixed[1..3]).is_err());
     assert!(draw(Axis::linear, &[(0.0, 0.0)]).is_ok());
 }
+
+#[test]
+fn the_legend_tells_where_a_hidden_line_is() {
+    let line = |name, end| Series::new(name, vec![(1.0, 5.0), (2.0, end)]);
+    let chart = LineChart {
+        title: String::new(),
+        x: Axis::linear("across"),
+        y: Axis::linear("up"),
+        series: vec![line("a", 10.0), line("b", 9.0), line("c", 9.001)],
+    };
+    let svg = chart.to_svg().unwrap();
+    assert!(svg.contains("\nb\n") && svg.contains("\nc [under b]\n"));
+}

@@ -11,7 +11,7 @@ use super::fields::Delimiter;
 /// A trace, and what the user says about its form.
 #[derive(Args, Clone, Debug, Default)]
 pub struct TraceOptions {
-    /// The trace, plain or compressed with gzip or zstd; `-` is standard input
+    /// Lines of `op,page` or of one page, plain or in gzip or zstd; `-` is standard input
     pub trace: PathBuf,
 
     /// What a line holds [default: detected]
