@@ -6,12 +6,22 @@ use std::ops::Range;
 
 use super::trailer;
 use crate::page_id::{Lsn, PageId};
-use crate::storage::AlignedBuf;
+use crate::storage::{AlignedBuf, Device};
 
 /// Long enough that a call, or a doublewrite record's sync, costs little beside the transfer.
 pub(super) const BATCH_BYTES: usize = 1 << 20;
+/// A device reads slowly what is still in a processor's own cache, so direct batches outgrow it.
+const DIRECT_BATCH_BYTES: usize = 4 << 20;
 /// The memory of a batch grows to one page, then to this many, then to its capacity.
 const MEDIUM_BATCH: usize = 32;
+
+/// How many pages go in a batch that needs no doublewrite record.
+pub(super) fn capacity(device: &Device, page_size: usize) -> usize {
+    match device.is_direct_file() {
+        true => DIRECT_BATCH_BYTES / page_size - 1,
+        false => BATCH_BYTES / page_size,
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Staging {
@@ -41,6 +51,12 @@ impl WriteBatch {
             page_size,
             capacity,
         }
+    }
+
+    pub(super) fn reset(mut self, page_size: usize, capacity: usize) -> Self {
+        self.staging.numbers.clear();
+        (self.page_size, self.capacity) = (page_size, capacity);
+        self
     }
 
     /// Copies a page's usable bytes. The batch must not be full.
@@ -81,10 +97,6 @@ impl WriteBatch {
 
     pub(crate) fn len(&self) -> usize {
         self.staging.numbers.len()
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.len() == 0
     }
 
     pub(crate) fn is_full(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::allocation::Allocation;
-use super::batch::{BATCH_BYTES, WriteBatch};
+use super::batch::WriteBatch;
 use super::channel::Channel;
 use super::doublewrite::{self, Doublewrite, Target};
 use super::header::{BLOCK, Header};
@@ -70,6 +70,8 @@ impl Checked {
         let survey = Survey::take(device, &header)?;
         // After a killed process, what was just read may be in the kernel's cache only.
         sync_at_open(device).map_err(FileProblem::Io)?;
+        // Reading the doublewrite area cached it page by page, which makes long writes slow.
+        device.forget_start(header.map_offset(0));
         (survey.repairs.restore(device, &header)).map_err(FileProblem::Io)?;
         let inherited_seq = survey.repairs.last_seq;
         let recovering = inherited_seq > survey.summary.retired || !survey.outdated.is_empty();
@@ -94,11 +96,9 @@ impl Checked {
         Ok(file)
     }
 
-    pub(super) fn batch_capacity(&self) -> usize {
-        match self.doublewrite {
-            Some(_) => doublewrite::capacity(&self.header),
-            None => BATCH_BYTES / self.header.page_size,
-        }
+    /// The most pages that one write can protect, if it has to.
+    pub(super) fn record_capacity(&self) -> Option<usize> {
+        (self.doublewrite.as_ref()).map(|_| doublewrite::capacity(&self.header))
     }
 
     fn target<'a>(&'a self, channel: &'a Channel) -> Target<'a> {

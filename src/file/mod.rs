@@ -160,6 +160,16 @@ impl PageFile {
         WriteBatch::new(self.page_size, self.batch_capacity)
     }
 
+    /// An empty batch in the memory of `used`, which may have served another file.
+    pub(crate) fn batch_from(&self, used: WriteBatch) -> WriteBatch {
+        used.reset(self.page_size, self.batch_capacity)
+    }
+
+    /// How many pages a batch holds.
+    pub(crate) fn batch_capacity(&self) -> usize {
+        self.batch_capacity
+    }
+
     /// How many dirty pages an eviction should write together.
     #[inline]
     pub(crate) fn eviction_batch(&self) -> usize {
@@ -171,14 +181,13 @@ impl PageFile {
         }
     }
 
-    /// Writes and empties `batch`. After an error, any of its pages may be unwritten.
+    /// Writes and empties `batch`, which has a page. After an error, any of its pages may be unwritten.
     #[inline]
     pub(crate) fn write(&self, batch: &mut WriteBatch) -> Result<()> {
-        let result = match &self.format {
-            _ if batch.is_empty() => Ok(()),
+        let result = (self.channel.check_syncs()).and_then(|()| match &self.format {
             Format::Checked(file) => file.write(&self.channel, batch),
             Format::Plain(file) => self.channel.write_pages(batch, |page| file.offset(page)),
-        };
+        });
         batch.staging.numbers.clear();
         result
     }

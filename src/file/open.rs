@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::batch::BATCH_BYTES;
+use super::batch;
 use super::channel::Channel;
 use super::checked::{self, Checked};
 use super::header::{BLOCK, Header};
@@ -103,19 +103,20 @@ impl OpenRequest {
             let page_size = self.new_page_size();
             let file = Plain::open(&device, page_size, identity).map_err(FileProblem::Io)?;
             return Ok(PageFile {
+                batch_capacity: batch::capacity(&device, page_size),
                 channel: connect(self.id.unwrap_or_default(), device),
                 page_size,
-                batch_capacity: BATCH_BYTES / page_size,
                 format: Format::Plain(file),
             });
         }
         let header = self.settle_header(&device)?;
+        let capacity = batch::capacity(&device, header.page_size);
         let channel = connect(header.id, device);
         let file = Checked::open(&channel, header, self.options.doublewrite.unwrap_or(true))?;
         Ok(PageFile {
             channel,
             page_size: header.page_size,
-            batch_capacity: file.batch_capacity(),
+            batch_capacity: file.record_capacity().unwrap_or(capacity),
             format: Format::Checked(Box::new(file)),
         })
     }

@@ -97,3 +97,26 @@ impl Core {
         self.doorbell.ring(Call::Stop);
     }
 }
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::{Call, Doorbell};
+    use crate::sync::thread;
+
+    #[test]
+    fn the_background_writer_misses_no_call_to_clean_or_to_stop() {
+        loom::model(|| {
+            let bell = Arc::new(Doorbell::default());
+            let ringer = |calls: &'static [Call]| {
+                let bell = Arc::clone(&bell);
+                thread::spawn(move || calls.iter().for_each(|call| bell.ring(*call)))
+            };
+            ringer(&[Call::Clean]);
+            assert!(bell.wait());
+            ringer(&[Call::Stop, Call::Clean]);
+            while bell.wait() {}
+        });
+    }
+}

@@ -1,8 +1,10 @@
 //! Writing dirty pages: the one path by which any page reaches its file.
 
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+// The queue of a flush is shared only beyond the size of any model, so loom need not see its lock.
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
 
 use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
@@ -13,12 +15,20 @@ use crate::page_id::{FileId, Lsn, PageId};
 /// Makes the engine's log durable up to an LSN.
 pub(crate) type LogHook = Arc<dyn Fn(Lsn) -> io::Result<()> + Send + Sync>;
 
+/// A flush of this many bytes gets a second thread, so that one batch is copied and checksummed
+/// while another is with the storage.
+const TWO_THREAD_BYTES: usize = 4 << 20;
+
+type Pages<'a> = Vec<(PageId, Frame<'a>)>;
+
 /// Gathers copies of pages and writes them together. Dropped, it leaves them dirty.
 ///
 /// Others wait for the pages in it, so its owner writes it before waiting for anything.
 pub(super) struct Saver<'a> {
     core: &'a Core,
     batch: Option<Batch<'a>>,
+    /// The memory of the last batch, for the next.
+    used: Option<WriteBatch>,
 }
 
 /// At least one page, all of one file.
@@ -39,7 +49,10 @@ impl<'a> Saver<'a> {
                 // Only now is the attachment certain: a file with a page in flight cannot detach.
                 let file = self.core.attached(frame.page().file())?;
                 empty.insert(Batch {
-                    copies: file.pages.batch(),
+                    copies: match self.used.take() {
+                        Some(used) => file.pages.batch_from(used),
+                        None => file.pages.batch(),
+                    },
                     file,
                     saves: Vec::new(),
                     newest: Lsn::NONE,
@@ -86,11 +99,11 @@ impl<'a> Saver<'a> {
     }
 
     pub(super) fn write(&mut self) -> Result<()> {
-        let Some(mut batch) = self.batch.take() else {
+        let Some(batch) = self.batch.take() else {
             return Ok(());
         };
         self.core.flush_log(batch.newest)?;
-        batch.file.pages.write(&mut batch.copies)?;
+        batch.file.pages.write(self.used.insert(batch.copies))?;
         for saving in batch.saves {
             (self.core.counters).count(saving.frame().account(), Event::Write);
             saving.succeed();
@@ -104,6 +117,7 @@ impl Core {
         Saver {
             core: self,
             batch: None,
+            used: None,
         }
     }
 
@@ -121,25 +135,54 @@ impl Core {
     pub(super) fn save_unblocked<'a>(
         &'a self,
         frames: impl Iterator<Item = Frame<'a>>,
-    ) -> (Vec<(PageId, Frame<'a>)>, Result<()>) {
+    ) -> (Pages<'a>, Result<()>) {
         let unsaved = frames.filter(|frame| frame.is_unsaved());
         let mut pages: Vec<_> = unsaved.map(|frame| (frame.page(), frame)).collect();
         pages.sort_unstable_by_key(|&(page, _)| page);
-        let (mut saver, mut failure) = (self.saver(), None);
+        let queue = Mutex::new(&pages[..]);
+        let save = || self.save_queued(&queue);
+        if pages.len() * self.frames.page_size() < TWO_THREAD_BYTES {
+            return save();
+        }
+        thread::scope(|scope| {
+            let builder = thread::Builder::new().name("pagepool-flush".into());
+            let second = builder.spawn_scoped(scope, save);
+            let (mut blocked, mut outcome) = save();
+            if let Ok(second) = second {
+                let (theirs, their_outcome) = second.join().unwrap_or_else(|p| resume_unwind(p));
+                blocked.extend(theirs);
+                outcome = outcome.and(their_outcome);
+            }
+            (blocked, outcome)
+        })
+    }
+
+    /// Takes batches from `queue` and saves them, until it is empty.
+    fn save_queued<'a>(&'a self, queue: &Mutex<&[(PageId, Frame<'a>)]>) -> (Pages<'a>, Result<()>) {
+        let (mut saver, mut blocked, mut failure) = (self.saver(), Vec::new(), None);
         let mut note = |outcome: Result<()>| failure = failure.take().or(outcome.err());
-        pages.retain(|&(page, frame)| {
-            if !saver.has_room_for(page, usize::MAX) {
-                note(saver.write());
+        while let Some(batch) = self.next_batch(queue) {
+            for &(page, frame) in batch {
+                if !saver.has_room_for(page, usize::MAX) {
+                    note(saver.write());
+                }
+                match frame.try_save(page) {
+                    SaveAttempt::Started(copying) => note(saver.add_copy(copying)),
+                    SaveAttempt::Needless => {}
+                    SaveAttempt::Blocked => blocked.push((page, frame)),
+                }
             }
-            match frame.try_save(page) {
-                SaveAttempt::Started(copying) => note(saver.add_copy(copying)),
-                SaveAttempt::Needless => {}
-                SaveAttempt::Blocked => return true,
-            }
-            false
-        });
-        note(saver.write());
-        (pages, failure.map_or(Ok(()), Err))
+            note(saver.write());
+        }
+        (blocked, failure.map_or(Ok(()), Err))
+    }
+
+    fn next_batch<'q, T>(&self, queue: &Mutex<&'q [(PageId, T)]>) -> Option<&'q [(PageId, T)]> {
+        let mut rest = queue.lock().unwrap_or_else(PoisonError::into_inner);
+        let id = rest.first()?.0.file();
+        let capacity = (self.attached(id)).map_or(1, |file| file.pages.batch_capacity());
+        let count = rest.partition_point(|(page, _)| page.file() == id);
+        rest.split_off(..count.min(capacity))
     }
 
     /// The unsaved pages of one file, or of all.

@@ -27,7 +27,7 @@ impl BufferPool {
     }
 
     /// Writes every change that was made before the call, in sorted batches, without syncing.
-    /// Readers and writers go on meanwhile.
+    /// Readers and writers go on meanwhile. From 4 MiB on, a second thread shares the work.
     ///
     /// It waits for each write guard on a dirty page, so do not call it while you hold a guard
     /// that another writer may be waiting for.
@@ -43,7 +43,9 @@ impl BufferPool {
     /// dirty page.
     ///
     /// # Errors
-    /// The failure of a sync, and [`SyncFailed`](crate::Error::SyncFailed) ever after.
+    /// The failure of a sync. The storage may have dropped writes then, so every later read, write
+    /// or sync of that file is [`SyncFailed`](crate::Error::SyncFailed) until it is reopened.
+    /// Resident pages stay usable.
     pub fn sync(&self) -> Result<()> {
         let files = self.core.attached_files();
         let outcomes = files.iter().map(|file| file.pages.sync());

@@ -6,13 +6,17 @@
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::job::{Job, Request, Span};
 use super::uring::{self, Doorbell};
-use crate::sync::{Condvar, Mutex, MutexGuard, thread};
+use crate::sync::{Condvar, Mutex, MutexGuard, Spin, thread};
 
 pub(super) const CAPACITY: usize = if cfg!(loom) { 1 } else { 1024 };
 pub(super) const MAX_WORKERS: usize = if cfg!(loom) { 2 } else { 16 };
+/// How many jobs must end together for the ring's thread to linger, and for how long it does.
+const BURST: usize = 4;
+const LINGER: Duration = Duration::from_micros(100);
 
 pub(super) struct Queue {
     state: Mutex<State>,
@@ -167,8 +171,11 @@ impl Queue {
         started: &mut Vec<Job>,
         depth: usize,
     ) -> bool {
-        let mut state = self.state.lock();
+        let (mut state, was_burst) = (self.state.lock(), finished.len() >= BURST);
         finished.drain(..).for_each(|span| state.end_job(span));
+        if was_burst && state.running.is_empty() {
+            state = self.linger(state);
+        }
         loop {
             let room = depth - state.running.len();
             started.extend(std::iter::from_fn(|| self.start_job(&mut state)).take(room));
@@ -181,6 +188,18 @@ impl Queue {
                 None => return false,
             }
         }
+    }
+
+    /// Watches the queue for a moment. Whoever was waiting for a burst is about to send the next,
+    /// and the disk would stand idle while this thread woke up.
+    fn linger<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
+        let (start, spin) = (Instant::now(), Spin::default());
+        while state.waiting.is_empty() && start.elapsed() < LINGER {
+            drop(state);
+            spin.relax();
+            state = self.state.lock();
+        }
+        state
     }
 
     /// For the ring's thread, when it gives up the ring.

@@ -1,6 +1,7 @@
 //! Whole transfers over any storage.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::num::NonZeroU64;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::sync_gate::{SyncError, SyncGate};
@@ -8,6 +9,11 @@ use super::{AlignedBuf, DiskFile, Storage, platform};
 
 /// The smallest unit of direct I/O.
 const SECTOR: usize = 512;
+/// Linux caches a file in units as large as the writes that brought them in, and a later write of
+/// one page takes time in proportion to its unit. So buffered writes go in pieces of this size.
+const CACHE_UNIT: usize = 64 << 10;
+/// A buffered write this long is part of a checkpoint, whose sync should find the disk at work.
+const WRITE_BEHIND: u64 = 256 << 10;
 
 /// A storage with its short transfers, interruptions and panics dealt with.
 pub(crate) struct Device {
@@ -53,6 +59,11 @@ impl Device {
     }
 
     #[inline]
+    pub(crate) fn is_direct_file(&self) -> bool {
+        self.as_file().is_some_and(|file| file.direct)
+    }
+
+    #[inline]
     fn call<T>(&self, mut operation: impl FnMut(&dyn Storage) -> io::Result<T>) -> io::Result<T> {
         match &self.medium {
             Medium::File(file) => uninterrupted(|| operation(file)),
@@ -81,7 +92,7 @@ impl Device {
     /// A direct read stops inside a sector only at the end, and could not go on from there.
     #[inline]
     fn is_end(&self, count: usize) -> bool {
-        count == 0 || !count.is_multiple_of(SECTOR) && self.as_file().is_some_and(|f| f.direct)
+        count == 0 || !count.is_multiple_of(SECTOR) && self.is_direct_file()
     }
 
     #[inline]
@@ -125,18 +136,27 @@ impl Device {
         mut bufs: &mut [IoSlice<'_>],
         mut offset: u64,
     ) -> io::Result<()> {
-        if let [only] = bufs {
-            return self.write(only, offset);
-        }
         let Some(disk) = self.as_file() else {
+            if let [only] = bufs {
+                return self.write(only, offset);
+            }
             let mut joined = AlignedBuf::zeroed(bufs.iter().map(|buf| buf.len()).sum());
             let count = io::Write::write_vectored(&mut &mut joined[..], bufs)?;
             return self.write(&joined[..count], offset);
         };
+        let start = offset;
         while !bufs.is_empty() {
-            let count = uninterrupted(|| platform::write_vectored(&disk.file, bufs, offset))?;
+            let limit = match disk.direct {
+                true => usize::MAX,
+                false => CACHE_UNIT - (offset % CACHE_UNIT as u64) as usize,
+            };
+            let count = uninterrupted(|| write_at_most(disk, bufs, offset, limit))?;
             offset += progress(count)? as u64;
             IoSlice::advance_slices(&mut bufs, count);
+        }
+        if !disk.direct && offset - start >= WRITE_BEHIND {
+            // The next write may go on in the last unit.
+            platform::start_writeback(&disk.file, start..offset - offset % CACHE_UNIT as u64);
         }
         Ok(())
     }
@@ -151,11 +171,26 @@ impl Device {
 
     /// Makes every write that has returned durable. After one failure it always fails.
     pub(crate) fn sync(&self) -> Result<(), SyncError> {
-        self.syncs.pass(|| self.call(|storage| storage.sync()))
+        let synced = self.syncs.pass(|| self.call(|storage| storage.sync()));
+        if let (Err(SyncError::Failed(_)), Some(disk)) = (&synced, self.as_file()) {
+            // Linux keeps the pages that it failed to write, marked clean. Without them, the next
+            // open sees what the disk really holds.
+            platform::forget_cache(&disk.file, None);
+        }
+        synced
     }
 
+    #[inline]
     pub(crate) fn syncs(&self) -> &SyncGate {
         &self.syncs
+    }
+
+    /// Takes the first `len` bytes out of the kernel's cache, so that the writes to come choose the
+    /// units that they are cached in.
+    pub(crate) fn forget_start(&self, len: u64) {
+        if let Some(disk) = self.as_file() {
+            platform::forget_cache(&disk.file, NonZeroU64::new(len));
+        }
     }
 
     /// Lets others open the file.
@@ -163,6 +198,23 @@ impl Device {
         if let Some(file) = self.as_file() {
             file.unlock();
         }
+    }
+}
+
+/// One call that writes the start of `bufs`, up to `limit` bytes.
+fn write_at_most(
+    disk: &DiskFile,
+    bufs: &[IoSlice<'_>],
+    at: u64,
+    limit: usize,
+) -> io::Result<usize> {
+    let lengths = bufs.iter().map(|buf| buf.len());
+    let fitting = lengths.scan(limit, |left, len| {
+        left.checked_sub(len).map(|rest| *left = rest)
+    });
+    match fitting.count() {
+        0 | 1 => disk.write_at(&bufs[0][..bufs[0].len().min(limit)], at),
+        count => platform::write_vectored(&disk.file, &bufs[..count], at),
     }
 }
 

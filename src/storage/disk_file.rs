@@ -147,9 +147,6 @@ impl Storage for DiskFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        // Linux keeps the pages that it failed to write, marked clean. Without them, the next open
-        // sees what the disk really holds.
-        let synced = self.file.sync_data();
-        synced.inspect_err(|_| platform::forget_cache(&self.file))
+        self.file.sync_data()
     }
 }

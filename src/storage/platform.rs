@@ -7,6 +7,8 @@ pub(super) use posix::*;
 mod linux {
     use std::fs::{File, OpenOptions};
     use std::io::{self, IoSlice, IoSliceMut};
+    use std::num::NonZeroU64;
+    use std::ops::Range;
     use std::os::fd::AsRawFd;
     use std::os::unix::fs::OpenOptionsExt;
     use std::path::Path;
@@ -30,9 +32,21 @@ mod linux {
             .and_then(|flags| rustix::fs::fcntl_setfl(file, flags | OFlags::NOATIME));
     }
 
-    /// Drops the file's clean pages from the kernel's cache, as far as the kernel agrees.
-    pub fn forget_cache(file: &File) {
-        let _ = rustix::fs::fadvise(file, 0, None, Advice::DontNeed);
+    /// Drops the clean pages of the first `len` bytes, or of all, from the kernel's cache, as far
+    /// as the kernel agrees.
+    pub fn forget_cache(file: &File, len: Option<NonZeroU64>) {
+        let _ = rustix::fs::fadvise(file, 0, len, Advice::DontNeed);
+    }
+
+    /// Starts to send cached bytes to the disk, without waiting. A failure is left for the next
+    /// sync to report: only the flags that wait would take it away from there.
+    pub fn start_writeback(file: &File, bytes: Range<u64>) {
+        let (Ok(at), Ok(len)) = (bytes.start.try_into(), (bytes.end - bytes.start).try_into())
+        else {
+            return;
+        };
+        // SAFETY: the call takes no pointer, and the descriptor is open.
+        unsafe { libc::sync_file_range(file.as_raw_fd(), at, len, libc::SYNC_FILE_RANGE_WRITE) };
     }
 
     /// A file in `directory` that has no name, and so vanishes in a crash.
@@ -75,7 +89,9 @@ mod linux {
 
     pub fn skip_access_times(_: &File) {}
 
-    pub fn forget_cache(_: &File) {}
+    pub fn forget_cache(_: &File, _: Option<std::num::NonZeroU64>) {}
+
+    pub fn start_writeback(_: &File, _: std::ops::Range<u64>) {}
 
     pub fn create_unnamed(_: &Path) -> io::Result<File> {
         Err(ErrorKind::Unsupported.into())

@@ -266,8 +266,10 @@ impl Run {
 /// Takes the lowest free numbers, to see that none of them is live.
 pub fn check_new_pages(pool: &BufferPool, found: &Found) -> Result<(), String> {
     for _ in 0..4 {
-        let page = pool.new_page().map_err(|error| error.to_string())?;
-        let number = page.id().number();
+        let page = pool.new_page().map_err(|error| error.to_string())?.id();
+        // So that closing has no page to write.
+        pool.discard(page).unwrap();
+        let number = page.number();
         if found.pages.contains_key(&number) || found.damaged.contains(&number) {
             return Err(format!("page {number} was handed out again"));
         }

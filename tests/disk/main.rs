@@ -4,6 +4,7 @@
 mod support;
 
 mod background;
+mod checkpoints;
 mod child;
 mod common;
 mod crash_model;

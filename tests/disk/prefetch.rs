@@ -1,13 +1,12 @@
-//! Queued reads and batched writes, as the pool's user sees them.
+//! Queued reads, as the pool's user sees them.
 
 use std::io::ErrorKind;
-use std::sync::{Arc, Mutex};
 use std::thread;
 
 use pagepool::{Error, FileOptions, IoBackend, PageId};
 
 use crate::common::*;
-use crate::spec::{Region, page_offset, region};
+use crate::spec::page_offset;
 use crate::support::{Fault, Op};
 
 #[test]
@@ -94,34 +93,4 @@ fn a_lone_miss_and_its_eviction_run_on_the_calling_thread() {
         (disk.count(Op::Read) - before, disk.count(Op::Write)),
         (8, 6)
     );
-}
-
-#[test]
-fn a_checkpoint_merges_its_writes_while_readers_and_writers_go_on() {
-    let (pool, disk) = faulty_pool(builder(64, false), 64);
-    put_all(
-        &pool,
-        (0..60).map(|page| page * 7 % 60).filter(|page| *page != 30),
-        2,
-    );
-    let writes = Arc::new(Mutex::new(Vec::new()));
-    let seen = Arc::clone(&writes);
-    let stall = disk.stall(move |call| {
-        let is_pages = call.op == Op::Write && region(call.offset) == Region::Pages;
-        seen.lock()
-            .unwrap()
-            .extend(is_pages.then_some((call.offset, call.len / PAGE)));
-        is_pages
-    });
-    thread::scope(|scope| {
-        scope.spawn(|| pool.checkpoint().unwrap());
-        stall.wait_for(2);
-        put(&pool, 5, 3).unwrap();
-        assert_all(&pool, 60..64, 1);
-        drop(stall);
-    });
-    let mut writes = writes.lock().unwrap().clone();
-    writes.sort_unstable();
-    assert_eq!(writes, [(page_offset(0), 30), (page_offset(31), 29)]);
-    assert_eq!(pool.dirty_pages().len(), 1);
 }

@@ -100,7 +100,6 @@ impl Doublewrite {
 
     /// Returns the sequence number and first slot of a new record of `len` slots.
     fn reserve(&self, target: Target<'_>, len: u32) -> Result<(u64, u32)> {
-        target.channel.check_syncs()?;
         let syncs = target.channel.device.syncs();
         let mut ring = self.ring.lock();
         loop {

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 
 use crate::file::batch::BATCH_BYTES;
-use crate::file::header::Header;
+use crate::file::header::{BLOCK, Header};
 use crate::file::trailer::{self, Kind, TRAILER, put, put_u64, u32_at, u64_at};
 use crate::storage::{AlignedBuf, Device};
 
@@ -18,15 +18,21 @@ fn max_entries(page_size: usize) -> usize {
     (page_size - TRAILER - ENTRIES_AT) / ENTRY
 }
 
-/// The size of a new file's area: two full records. The sync of one then frees the other.
-pub(in crate::file) fn slots_for(page_size: usize) -> u32 {
-    2 * (BATCH_BYTES / page_size).min(max_entries(page_size) + 1) as u32
+/// The slots of the longest record that is written.
+fn full_record(page_size: usize) -> usize {
+    (BATCH_BYTES / page_size).min(max_entries(page_size) + 1)
 }
 
-/// The most pages that one record holds.
+/// The size of a new file's area. With two records, the sync of one frees the other. With four,
+/// the same holds for each of the two threads of a large checkpoint.
+pub(in crate::file) fn slots_for(page_size: usize) -> u32 {
+    let records = if page_size < BLOCK { 2 } else { 4 };
+    records * full_record(page_size) as u32
+}
+
+/// The most pages that go in one record.
 pub(in crate::file) fn capacity(header: &Header) -> usize {
-    let half = header.doublewrite_slots as usize / 2;
-    max_entries(header.page_size).min(half - 1)
+    full_record(header.page_size).min(header.doublewrite_slots as usize / 2) - 1
 }
 
 /// Fills in the first slot of `record`, whose other slots hold the sealed pages `numbers`.
