@@ -59,7 +59,9 @@ impl Channel {
         })
     }
 
-    /// After a failed sync nothing is known to be durable, so nothing may be built on it.
+    /// After a failed sync the storage may hold older versions of pages than it was given, so
+    /// nothing may be read from it or built on it.
+    #[inline]
     pub(super) fn check_syncs(&self) -> Result<()> {
         if self.device.syncs().has_failed() {
             return Err(Error::SyncFailed(self.id));

@@ -104,6 +104,7 @@ impl PageFile {
         image: &mut [u8],
         result: io::Result<usize>,
     ) -> Result<Lsn> {
+        self.channel.check_syncs()?;
         let count = bytes_read(page, place.stored, result)?;
         match &self.format {
             Format::Checked(file) => checked::verify(&file.header, page, image),

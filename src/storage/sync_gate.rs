@@ -5,6 +5,7 @@
 
 use std::io;
 
+use crate::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::sync::{Condvar, Mutex};
 
 /// Names the first sync to begin after some moment.
@@ -21,6 +22,8 @@ pub(crate) enum SyncError {
 pub(crate) struct SyncGate {
     progress: Mutex<Progress>,
     ended: Condvar,
+    /// Set under the lock. Relaxed, since it publishes nothing.
+    failed: AtomicBool,
 }
 
 /// A sync is running, or has failed, while `begun` is ahead of `succeeded`.
@@ -28,7 +31,6 @@ pub(crate) struct SyncGate {
 struct Progress {
     begun: u64,
     succeeded: u64,
-    failed: bool,
 }
 
 impl SyncGate {
@@ -41,8 +43,9 @@ impl SyncGate {
         self.progress.lock().succeeded >= ticket.0
     }
 
+    #[inline]
     pub(crate) fn has_failed(&self) -> bool {
-        self.progress.lock().failed
+        self.failed.load(Relaxed)
     }
 
     /// Returns after a sync that began after this call did: `sync`, or another thread's.
@@ -50,7 +53,7 @@ impl SyncGate {
         let mut progress = self.progress.lock();
         let needed = progress.begun + 1;
         loop {
-            if progress.failed {
+            if self.has_failed() {
                 return Err(SyncError::FailedEarlier);
             } else if progress.succeeded >= needed {
                 return Ok(());
@@ -66,7 +69,7 @@ impl SyncGate {
         let mut progress = self.progress.lock();
         match result {
             Ok(()) => progress.succeeded += 1,
-            Err(_) => progress.failed = true,
+            Err(_) => self.failed.store(true, Relaxed),
         }
         self.ended.notify_all();
         result.map_err(SyncError::Failed)

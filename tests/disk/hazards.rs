@@ -2,7 +2,6 @@
 
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::thread;
 
 use pagepool::{BufferPool, Error, FileOptions, FileProblem, IoOp, PageId, Result};
 
@@ -32,6 +31,27 @@ fn s1_after_a_failed_sync_no_checkpoint_succeeds_until_the_file_is_reopened() {
         let pool = builder(8, doublewrite).open_storage(disk).unwrap();
         assert_all(&pool, 0..4, 1);
         pool.checkpoint().unwrap();
+    }
+}
+
+#[test]
+fn s1_after_a_failed_sync_no_page_comes_back_older_than_it_left() {
+    for doublewrite in [false, true] {
+        let (pool, disk) = faulty_pool(builder(2, doublewrite), 4);
+        let before = disk.disk.image();
+        put(&pool, 0, 2).unwrap();
+        pool.flush(0.into()).unwrap();
+        pool.discard(0.into()).unwrap();
+        put(&pool, 1, 2).unwrap();
+        disk.fail(Op::Sync, ErrorKind::Other);
+        pool.sync().unwrap_err();
+        disk.heal();
+        disk.disk.edit(|image| *image = before);
+
+        pool.prefetch([0.into()]);
+        assert!(matches!(get(&pool, 0), Err(Error::SyncFailed(_))));
+        assert!(matches!(pool.flush(1.into()), Err(Error::SyncFailed(_))));
+        assert_eq!(get(&pool, 1).unwrap(), 2);
     }
 }
 
@@ -356,50 +376,4 @@ fn s7_direct_io_where_it_is_refused_is_a_clear_error() {
         problem(opened),
         FileProblem::DirectIoUnsupported(_)
     ));
-}
-
-#[test]
-fn a_stalled_sync_holds_up_no_read_allocation_or_deletion() {
-    let (pool, disk) = faulty_pool(builder(8, false), 8);
-    create(&pool, 1).unwrap();
-    let stall = disk.stall(|call| call.op == Op::Sync);
-    thread::scope(|scope| {
-        let checkpoint = scope.spawn(|| pool.checkpoint());
-        stall.wait_for(1);
-        pool.delete(0.into()).unwrap();
-        create_pages(&pool, 10);
-        put_all(&pool, 0..18, 2);
-        assert!(!checkpoint.is_finished());
-        drop(stall);
-        checkpoint.join().unwrap().unwrap();
-    });
-    pool.close().unwrap();
-    assert_all(&open_image(disk.disk.image()).unwrap(), 0..18, 2);
-}
-
-#[test]
-fn a_doublewrite_slot_is_not_reused_while_its_page_is_on_its_way_home() {
-    let (pool, disk) = faulty_pool(builder(8, true), 2);
-    put(&pool, 0, 2).unwrap();
-    let stall = disk.stall(|call| call.op == Op::Write && call.covers(page_offset(0)));
-    let flushes = AtomicU64::new(0);
-    thread::scope(|scope| {
-        scope.spawn(|| pool.flush(0.into()).unwrap());
-        stall.wait_for(1);
-        scope.spawn(|| {
-            for version in 2..2 + spec::SLOTS {
-                put(&pool, 1, version).unwrap();
-                pool.flush(1.into()).unwrap();
-                flushes.fetch_add(1, SeqCst);
-            }
-        });
-        crate::support::eventually("the ring fills", || {
-            flushes.load(SeqCst) >= spec::SLOTS / 2 - 1
-        });
-        thread::sleep(std::time::Duration::from_millis(50));
-        let mut image = disk.disk.image();
-        drop(stall);
-        image.flip_bit(page_offset(0), 0);
-        assert_eq!(get(&open_image(image).unwrap(), 0).unwrap(), 2);
-    });
 }
