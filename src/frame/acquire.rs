@@ -8,8 +8,8 @@ use std::mem;
 use super::hold::Presence;
 use super::latch::Snapshot;
 use super::parking::{Awaited, finish_now};
-use super::threads::{Entry, Mode, Slot};
-use super::{Exclusive, Frame, Loading, Patience, Pinned, Shared, ThreadIndex, Tracking};
+use super::threads::{Entry, Mode, Row, Slot};
+use super::{Exclusive, Frame, Frames, Loading, Patience, Pinned, Shared, ThreadIndex, Tracking};
 use crate::page_id::PageId;
 use crate::sync::Spin;
 use crate::sync::atomic::{Ordering::SeqCst, fence};
@@ -48,7 +48,7 @@ pub(crate) enum Refusal {
 /// What a fetch can end with.
 pub(crate) trait Hold<'a>: Sized {
     /// The common case: no waiting, no retry.
-    fn acquire_quickly(frame: Frame<'a>, page: PageId, thread: ThreadIndex) -> Option<Self>;
+    fn acquire_quickly(frame: Frame<'a>, page: PageId, row: &'a Row) -> Option<Self>;
 
     /// The general case, for a request that does not yield.
     fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal>;
@@ -57,23 +57,29 @@ pub(crate) trait Hold<'a>: Sized {
     fn from_load(loading: Loading<'a>, tracking: Tracking) -> Self;
 
     fn frame(&self) -> Frame<'a>;
+
+    /// The same hold, which is on one of `frames`. The compiler then knows that, and does not
+    /// spend a register of the caller's on it.
+    fn known_in(self, frames: &'a Frames) -> Self;
 }
 
 impl<'a> Hold<'a> for Shared<'a> {
     #[inline(always)]
-    fn acquire_quickly(frame: Frame<'a>, page: PageId, thread: ThreadIndex) -> Option<Self> {
-        let slot = frame.frames.threads.vacant_near(thread)?;
+    fn acquire_quickly(frame: Frame<'a>, page: PageId, row: &'a Row) -> Option<Self> {
+        let slot = row.vacant_near()?;
         let latch = &frame.descriptor.latch;
         let seen = latch.load();
         if frame.page() != page {
             return None;
         }
-        if seen.admits_announced() {
-            return frame.try_announce(slot, seen);
+        if let Some(version) = seen.version_if_quiet() {
+            return frame.try_announce(slot, seen, version);
         }
+        // Not rare, but this keeps the way of an announced reader free of jumps.
+        std::hint::cold_path();
         let open = seen.admits_counted() && !frame.descriptor.status.peek().is_gated();
         (open && latch.try_add_reader(seen)).then(|| {
-            slot.fill(Entry::new(frame.id(), seen, Mode::Counted));
+            slot.fill(Entry::noting(frame, Mode::Counted));
             Self::held(frame, slot, Presence::Counted)
         })
     }
@@ -93,30 +99,32 @@ impl<'a> Hold<'a> for Shared<'a> {
     fn frame(&self) -> Frame<'a> {
         self.frame
     }
+
+    #[inline(always)]
+    fn known_in(mut self, frames: &'a Frames) -> Self {
+        self.frame.know_in(frames);
+        self
+    }
 }
 
 impl<'a> Hold<'a> for Exclusive<'a> {
     #[inline(always)]
-    fn acquire_quickly(frame: Frame<'a>, page: PageId, thread: ThreadIndex) -> Option<Self> {
-        let slot = frame.frames.threads.vacant_near(thread)?;
+    fn acquire_quickly(frame: Frame<'a>, page: PageId, row: &'a Row) -> Option<Self> {
+        let slot = row.vacant_near()?;
         let latch = &frame.descriptor.latch;
-        let seen = latch.load();
-        let status = &frame.descriptor.status;
-        if frame.page() != page
-            || !seen.is_idle()
-            || !status.peek().is_dirty_and_ungated()
-            || !latch.try_lock_idle(seen)
-        {
+        // The exchange tests that it is idle.
+        let seen = latch.load().as_idle();
+        if frame.page() != page || !seen.is_ready() || !latch.try_lock_idle(seen) {
             return None;
         }
-        // A save may have come and gone before the latch was ours.
-        if !status.peek().is_dirty() {
+        // Only now, since a save can come and go until the latch is ours.
+        if !frame.descriptor.status.peek().is_dirty_and_ungated() {
             std::hint::cold_path();
             latch.unlock(0);
             frame.released();
             return None;
         }
-        slot.fill(Entry::new(frame.id(), seen, Mode::Exclusive));
+        slot.fill(Entry::noting(frame, Mode::Exclusive));
         Some(Self::held_until(frame, Some(slot), seen.after_write()))
     }
 
@@ -132,11 +140,19 @@ impl<'a> Hold<'a> for Exclusive<'a> {
     fn frame(&self) -> Frame<'a> {
         self.frame
     }
+
+    #[inline(always)]
+    fn known_in(mut self, frames: &'a Frames) -> Self {
+        self.frame.know_in(frames);
+        self
+    }
 }
 
 impl<'a> Hold<'a> for Pinned<'a> {
-    fn acquire_quickly(frame: Frame<'a>, page: PageId, thread: ThreadIndex) -> Option<Self> {
-        (!thread.is_shared()).then(|| frame.try_pin(page).ok())?
+    fn acquire_quickly(frame: Frame<'a>, page: PageId, row: &'a Row) -> Option<Self> {
+        // As for latches, this turns away the threads that have no row of their own.
+        row.vacant_near()?;
+        frame.try_pin(page).ok()
     }
 
     fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal> {
@@ -149,6 +165,12 @@ impl<'a> Hold<'a> for Pinned<'a> {
 
     fn frame(&self) -> Frame<'a> {
         self.frame
+    }
+
+    #[inline(always)]
+    fn known_in(mut self, frames: &'a Frames) -> Self {
+        self.frame.know_in(frames);
+        self
     }
 }
 
@@ -222,8 +244,14 @@ impl<'a> Frame<'a> {
     }
 
     #[inline(always)]
-    fn try_announce(self, slot: Slot<'a>, seen: Snapshot) -> Option<Shared<'a>> {
-        slot.announce(Entry::new(self.id(), seen, Mode::Announced));
+    fn know_in(&mut self, frames: &'a Frames) {
+        assert!(std::ptr::eq(self.frames, frames));
+        self.frames = frames;
+    }
+
+    #[inline(always)]
+    fn try_announce(self, slot: Slot<'a>, seen: Snapshot, version: u64) -> Option<Shared<'a>> {
+        slot.announce(Entry::announcing(self, version));
         // The load also orders this reader after a writer that came and went since `seen`.
         if (self.descriptor.latch.load_after_announcing()).still_admits_announced(seen) {
             return Some(Shared::held(self, slot, Presence::Announced));
@@ -279,6 +307,16 @@ impl<'a> Frame<'a> {
                     // The writers wait for this thread, so it must not wait for them.
                     Some(_) if !seen.is_exclusive() => {}
                     _ => return Err(Refusal::Latched),
+                }
+            }
+            // Counting would keep the page from being quiet, and so make the next reader count too.
+            if seen.admits_announced()
+                && request.tracking == Tracking::Thread
+                && let Some(slot) = self.frames.row(ThreadIndex::current()).vacant_near()
+            {
+                match self.try_announce(slot, seen, seen.version()) {
+                    Some(shared) => return Ok(shared),
+                    None => continue,
                 }
             }
             if seen.is_full() {

@@ -17,6 +17,7 @@ unsafe impl Sync for PageBytes<'_> {}
 #[cfg(not(loom))]
 mod real {
     use std::marker::PhantomData;
+    use std::ptr::NonNull;
 
     use crate::error::Result;
     use crate::frame::FrameId;
@@ -45,9 +46,9 @@ mod real {
 
         /// The address of the first `len` bytes of a frame.
         #[inline(always)]
-        pub(in crate::frame) fn bytes(&self, frame: FrameId, len: usize) -> PageBytes<'_> {
+        pub(in crate::frame) fn bytes(&self, index: usize, len: usize) -> PageBytes<'_> {
             PageBytes {
-                start: self.origin.wrapping_add(frame.index() * self.page_size),
+                start: self.origin.wrapping_add(index * self.page_size),
                 len,
                 arena: PhantomData,
             }
@@ -85,7 +86,7 @@ mod real {
         #[inline(always)]
         pub(in crate::frame) unsafe fn get(self) -> &'a [u8] {
             // SAFETY: the mapping outlives `'a` and is initialised; the rest is the caller's.
-            unsafe { std::slice::from_raw_parts(self.start, self.len) }
+            unsafe { self.slice().as_ref() }
         }
 
         /// # Safety
@@ -93,7 +94,18 @@ mod real {
         #[inline(always)]
         pub(in crate::frame) unsafe fn get_mut(self) -> &'a mut [u8] {
             // SAFETY: as in `get`.
-            unsafe { std::slice::from_raw_parts_mut(self.start, self.len) }
+            unsafe { self.slice().as_mut() }
+        }
+
+        /// # Safety
+        /// The frame is a real one.
+        #[inline(always)]
+        unsafe fn slice(self) -> NonNull<[u8]> {
+            // SAFETY: no mapping is at address zero. Saying so spares the caller's code a test.
+            unsafe {
+                std::hint::assert_unchecked(!self.start.is_null());
+                NonNull::slice_from_raw_parts(NonNull::new_unchecked(self.start), self.len)
+            }
         }
     }
 }
@@ -121,14 +133,14 @@ mod model {
             self.page_size
         }
 
-        pub(in crate::frame) fn bytes(&self, frame: FrameId, len: usize) -> PageBytes<'_> {
-            PageBytes(&self.pages[frame.index() - 1], len)
+        pub(in crate::frame) fn bytes(&self, index: usize, len: usize) -> PageBytes<'_> {
+            PageBytes(&self.pages[index - 1], len)
         }
 
         pub(in crate::frame) unsafe fn release(&self, first: FrameId, last: FrameId) {
             for frame in first.0..=last.0 {
                 // SAFETY: the caller owns the frame, and loom checks it.
-                unsafe { self.bytes(FrameId(frame), self.page_size).get_mut() }.fill(0);
+                unsafe { self.bytes(frame as usize, self.page_size).get_mut() }.fill(0);
             }
         }
 

@@ -99,11 +99,11 @@ impl<'a> Frame<'a> {
     #[inline(always)]
     pub(super) fn usable_bytes(self) -> PageBytes<'a> {
         let len = self.descriptor.usable.load(Relaxed) as usize;
-        self.frames.arena.bytes(self.id(), len)
+        self.frames.arena.bytes(self.index, len)
     }
 
     pub(super) fn all_bytes(self) -> PageBytes<'a> {
-        self.frames.arena.bytes(self.id(), self.frames.page_size())
+        self.frames.arena.bytes(self.index, self.frames.page_size())
     }
 
     /// Whether the storage lacks some change of the page.

@@ -33,7 +33,7 @@ impl<'a> Frame<'a> {
             Tracking::Loose => None,
         };
         match slot {
-            Some(slot) => slot.fill(Entry::new(self.id(), self.descriptor.latch.load(), mode)),
+            Some(slot) => slot.fill(Entry::noting(self, mode)),
             None => self.frames.threads.add(Tally::LooseHolds, 1),
         }
         slot
@@ -109,7 +109,7 @@ impl<'a> Shared<'a> {
         let slot = (self.presence != Presence::Loose).then_some(slot);
         mem::forget(self);
         if let Some(slot) = slot {
-            slot.change_mode(Mode::Exclusive);
+            slot.fill(Entry::noting(frame, Mode::Exclusive));
         }
         Ok(Exclusive::held(frame, slot).dirtied())
     }
@@ -121,6 +121,7 @@ impl Drop for Shared<'_> {
         if self.presence == Presence::Announced {
             self.slot.clear();
         } else {
+            std::hint::cold_path();
             self.frame.descriptor.latch.remove_reader();
             (self.frame).end_note((self.presence == Presence::Counted).then_some(self.slot));
         }
@@ -186,7 +187,7 @@ impl<'a> Exclusive<'a> {
         let (frame, slot) = (self.frame, self.slot);
         mem::forget(self);
         if let Some(slot) = slot {
-            slot.change_mode(Mode::Counted);
+            slot.fill(Entry::noting(frame, Mode::Counted));
         }
         frame.descriptor.latch.unlock(1);
         frame.released();

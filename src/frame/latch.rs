@@ -10,13 +10,14 @@
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-const READER_BITS: u32 = 21;
+const READER_BITS: u32 = 19;
 const FLAG_BITS: u32 = 5;
 /// The streak counts reads since the last write, until its top bit, `RIPE`, is set.
 const STREAK_BITS: u32 = 7;
 const STREAK_SHIFT: u32 = READER_BITS + FLAG_BITS;
-/// The version fills the rest. It counts the pages that the frame has held.
-pub(super) const VERSION_SHIFT: u32 = STREAK_SHIFT + STREAK_BITS;
+/// The version counts the pages that the frame has held. The bit below it is unused, so that every
+/// mask of the hit path fits a signed 32-bit operand.
+pub(super) const VERSION_SHIFT: u32 = STREAK_SHIFT + STREAK_BITS + 1;
 
 /// Counted readers. Announced ones do not show here.
 const READERS: u64 = (1 << READER_BITS) - 1;
@@ -28,18 +29,23 @@ const EXCLUSIVE: u64 = COPYING << 2;
 const READY: u64 = COPYING << 3;
 /// Readers may announce themselves instead of being counted, so a writer must look for them.
 const BIASED: u64 = COPYING << 4;
+const STREAK: u64 = ((1 << STREAK_BITS) - 1) << STREAK_SHIFT;
+const IN_USE: u64 = READERS | COPYING | PENDING | EXCLUSIVE | BIASED;
 const VERSION: u64 = u64::MAX << VERSION_SHIFT;
 
 /// The top bit of `READERS`. No more are admitted once it is set.
 const FULL: u64 = 1 << (READER_BITS - 1);
 /// The next reader sets the bias. Revoking it costs what dozens of reads gain, so after a write a
 /// page must be read 64 times in a row.
-const RIPE: u64 = 1 << (VERSION_SHIFT - 1);
+const RIPE: u64 = 1 << (STREAK_SHIFT + STREAK_BITS - 1);
 const STREAK_STEP: u64 = if cfg!(loom) { RIPE } else { 1 << STREAK_SHIFT };
 /// A page that was just loaded or created needs only a few reads.
 const HEAD_START: u64 = RIPE - if cfg!(loom) { RIPE } else { 3 * STREAK_STEP };
 
-const _: () = assert!(BIASED < 1 << STREAK_SHIFT);
+/// The low half of the word of a read-mostly page, for as long as all its readers announce.
+const QUIET: u64 = READY | BIASED | RIPE;
+
+const _: () = assert!(BIASED < 1 << STREAK_SHIFT && VERSION_SHIFT == u32::BITS);
 
 /// One value of the word.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,6 +62,7 @@ impl Snapshot {
         (self.0 & READERS) as u32
     }
 
+    #[inline(always)]
     pub(super) fn is_ready(self) -> bool {
         self.0 & READY != 0
     }
@@ -81,8 +88,14 @@ impl Snapshot {
         self.0 & FULL != 0
     }
 
-    /// The bias is only ever set on a ready page that is not exclusively latched.
+    /// The [version](Self::version), if the page admits announced readers and has no others. This
+    /// takes fewer instructions than masking.
     #[inline(always)]
+    pub(super) fn version_if_quiet(self) -> Option<u64> {
+        (self.0 as u32 == QUIET as u32).then(|| self.0 - QUIET)
+    }
+
+    /// The bias is only ever set on a ready page that is not exclusively latched.
     pub(super) fn admits_announced(self) -> bool {
         self.0 & (BIASED | PENDING) == BIASED
     }
@@ -107,7 +120,13 @@ impl Snapshot {
     /// Whether a writer has nobody to wait for and nobody to look for.
     #[inline(always)]
     pub(super) fn is_idle(self) -> bool {
-        self.0 & (READERS | COPYING | PENDING | EXCLUSIVE | BIASED | READY) == READY
+        self.0 & (IN_USE | READY) == READY
+    }
+
+    /// What a ready word would be if it were idle.
+    #[inline(always)]
+    pub(super) fn as_idle(self) -> Self {
+        Self(self.0 & !IN_USE)
     }
 
     #[inline(always)]
@@ -119,10 +138,10 @@ impl Snapshot {
         }
     }
 
-    /// What the word becomes when a write that starts from this value is over.
+    /// What the word becomes when a write that starts from this ready value is over.
     #[inline(always)]
     pub(super) fn after_write(self) -> Self {
-        Self(self.0 & VERSION | READY)
+        Self(self.0 & !(IN_USE | STREAK))
     }
 
     /// What an exclusively latched word becomes when that ends.

@@ -4,32 +4,14 @@ use std::mem;
 
 use super::acquire::Pending;
 use super::latch::Latch;
-use super::{Frame, FrameId, Frames, Saving, Tenant};
+use super::{EmptyFrame, Frame, Frames, Saving, Tenant};
 use crate::page_id::Lsn;
 use crate::sync::atomic::Ordering::Relaxed;
 
-/// The ownership of a frame that holds no page. There is one such token for each (rule 4).
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-#[must_use = "a dropped frame is lost to the pool"]
-pub(crate) struct EmptyFrame(FrameId);
-
-impl EmptyFrame {
-    pub(crate) fn id(&self) -> FrameId {
-        self.0
-    }
-}
-
 impl Frames {
-    /// A frame that was never used, if one is left.
-    pub(crate) fn mint(&self) -> Option<EmptyFrame> {
-        let next = |minted: u32| (minted as usize + 1 < self.descriptors.len()).then(|| minted + 1);
-        let minted = self.minted.fetch_update(Relaxed, Relaxed, next).ok()?;
-        Some(EmptyFrame(FrameId(minted + 1)))
-    }
-
     /// Reserves the frame for a page. Others who want that page wait until it is published.
     pub(crate) fn start_load(&self, empty: EmptyFrame, tenant: Tenant) -> Loading<'_> {
-        let frame = self.get(empty.0);
+        let frame = self.get(empty.id());
         frame.store_tenant(tenant);
         frame.descriptor.status.reserve_empty(self.fenced);
         Loading { frame }
@@ -37,9 +19,9 @@ impl Frames {
 
     /// Returns the memory of these frames, given in ascending order, to the system.
     pub(crate) fn release_memory(&self, frames: &mut [EmptyFrame]) {
-        for run in frames.chunk_by(|low, high| low.0.0 + 1 == high.0.0) {
+        for run in frames.chunk_by(|low, high| low.id().0 + 1 == high.id().0) {
             // SAFETY: a run has no gaps, so the caller owns every frame in it.
-            unsafe { self.arena.release(run[0].0, run[run.len() - 1].0) };
+            unsafe { self.arena.release(run[0].id(), run[run.len() - 1].id()) };
         }
     }
 

@@ -10,8 +10,10 @@ mod descriptor;
 mod hold;
 mod latch;
 mod lifecycle;
+mod mint;
 mod owned;
 mod parking;
+mod reach;
 mod region;
 mod save;
 mod status;
@@ -21,25 +23,29 @@ mod threads;
 pub(crate) use acquire::{Hold, Refusal, Request};
 pub(crate) use descriptor::{History, Tenant};
 pub(crate) use hold::{Exclusive, Pinned, Shared, Tracking};
-pub(crate) use lifecycle::{Claimed, EmptyFrame, IfDirty, Loading, Obstacle};
+pub(crate) use lifecycle::{Claimed, IfDirty, Loading, Obstacle};
+pub(crate) use mint::EmptyFrame;
 pub(crate) use owned::{ExclusiveKind, FrameOwner, LoadingKind, Owned, PinnedKind, SharedKind};
 pub(crate) use parking::Patience;
+pub(crate) use reach::HitPath;
 pub(crate) use region::{Density, ZeroValid, ZeroedArray};
 pub(crate) use save::{Copying, SaveAttempt, Saving};
 pub(crate) use thread_index::{MAX_THREADS, ThreadIndex};
+pub(crate) use threads::Row;
 
 use arena::Arena;
 use descriptor::Descriptor;
+use mint::Mint;
 use parking::ParkingLot;
+use reach::Reach;
 use save::DirtyTracker;
 use threads::Threads;
 
 use crate::error::Result;
-use crate::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::sync::barrier;
 
 /// The most frames that a pool can have.
-pub(crate) const MAX_FRAMES: usize = (u32::MAX >> 1) as usize;
+pub(crate) const MAX_FRAMES: usize = (u32::MAX >> 2) as usize;
 
 /// Names a frame. Real frames count from 1, so that zeroed memory names none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -58,12 +64,12 @@ impl FrameId {
 /// All the frames of a pool.
 pub(crate) struct Frames {
     descriptors: ZeroedArray<Descriptor>,
+    reach: Reach,
     arena: Arena,
     threads: Threads,
     parking: ParkingLot,
     dirty: DirtyTracker,
-    /// How many frames were ever handed out; the memory of the others is untouched.
-    minted: AtomicU32,
+    mint: Mint,
     /// Whether releases need a real fence, for want of [`barrier::is_asymmetric`].
     fenced: bool,
 }
@@ -75,9 +81,10 @@ impl Frames {
             arena: Arena::new(count, page_size)?,
             descriptors: ZeroedArray::new(count + 1, Density::Dense)?,
             threads: Threads::new()?,
+            reach: Reach::default(),
             parking: ParkingLot::new(count),
             dirty: DirtyTracker::new(count + 1)?,
-            minted: AtomicU32::new(0),
+            mint: Mint::new(count)?,
             fenced: !barrier::is_asymmetric(),
         })
     }
@@ -91,9 +98,19 @@ impl Frames {
         }
     }
 
-    /// Every frame that was ever in use, lowest first.
+    #[inline(always)]
+    pub(crate) fn row(&self, thread: ThreadIndex) -> &Row {
+        self.threads.row(thread)
+    }
+
+    /// The rows that threads have had to themselves.
+    pub(crate) fn rows(&self) -> &[Row] {
+        self.threads.rows()
+    }
+
+    /// Every frame up to the highest that was ever in use, lowest first.
     pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = Frame<'_>> {
-        (1..=self.minted.load(Relaxed)).map(|id| self.get(FrameId(id)))
+        (1..=self.mint.highest().0).map(|id| self.get(FrameId(id)))
     }
 
     pub(crate) fn page_size(&self) -> usize {

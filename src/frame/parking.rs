@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 
 use super::threads::Tally;
-use super::{Frame, FrameId, Frames, status};
+use super::{Descriptor, Frame, FrameId, Frames, status};
 use crate::page_id::PageId;
 use crate::sync::atomic::{Ordering, fence};
 use crate::sync::{Condvar, Mutex, Spin, barrier};
@@ -261,7 +261,10 @@ impl Wake for Alarm {
 impl Frames {
     #[cold]
     #[inline(never)]
-    fn wake(&self, id: FrameId) {
+    fn wake(&self, descriptor: &Descriptor) {
+        // From the address, so that a guard need not keep the id in a register.
+        let offset = std::ptr::from_ref(descriptor).addr() - self.descriptors.as_ptr().addr();
+        let id = FrameId((offset / size_of::<Descriptor>()) as u32);
         let frame = self.get(id);
         if self.fenced {
             // Pairs with the fence in `barrier::heavy`.
@@ -312,7 +315,7 @@ impl Frame<'_> {
     #[inline(always)]
     pub(super) fn status_changed(self, status: status::Snapshot) {
         if status.may_have_sleepers() {
-            self.frames.wake(self.id());
+            self.frames.wake(self.descriptor);
         }
     }
 

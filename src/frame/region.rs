@@ -136,7 +136,9 @@ unsafe impl<T: ZeroValid, const N: usize> ZeroValid for [T; N] {
 /// A fixed array of atomics that starts out zeroed and untouched.
 #[cfg(not(loom))]
 pub(crate) struct ZeroedArray<T> {
-    items: std::ptr::NonNull<[T]>,
+    items: std::ptr::NonNull<T>,
+    /// The highest index, which [`wrapping`](Self::wrapping) needs rather than the length.
+    last: usize,
     _region: Region,
 }
 
@@ -152,9 +154,10 @@ impl<T: ZeroValid> ZeroedArray<T> {
     pub(crate) fn new(len: usize, density: Density) -> Result<Self> {
         let len = len.max(1);
         let region = Region::new(len, size_of::<T>(), density)?;
-        let items = std::ptr::slice_from_raw_parts_mut(region.start().cast(), len);
+        let items = std::ptr::NonNull::new(region.start().cast());
         Ok(Self {
-            items: std::ptr::NonNull::new(items).expect("a mapping is never at address zero"),
+            items: items.expect("a mapping is never at address zero"),
+            last: len - 1,
             _region: region,
         })
     }
@@ -177,7 +180,7 @@ impl<T: ZeroValid> Deref for ZeroedArray<T> {
     fn deref(&self) -> &[T] {
         // SAFETY: the region is aligned, large enough, zeroed, which is a valid `T`, and lives as
         // long as `self`. No `&mut` to it is ever made.
-        unsafe { self.items.as_ref() }
+        unsafe { std::slice::from_raw_parts(self.items.as_ptr(), self.last + 1) }
     }
 }
 

@@ -55,7 +55,7 @@ impl Frames {
 
     /// Every frame whose page was unsaved before the call and still is.
     pub(crate) fn unsaved(&self) -> impl Iterator<Item = Frame<'_>> {
-        let words = self.minted.load(Relaxed) as usize / WORD_BITS + 1;
+        let words = self.mint.highest().index() / WORD_BITS + 1;
         let words = self.dirty.suspects[..words].iter().enumerate();
         let suspects = words.flat_map(move |(index, word)| {
             let mut bits = word.load(Relaxed);

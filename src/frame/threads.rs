@@ -5,8 +5,8 @@
 //! Only the owning thread fills a slot, and only the guard empties it.
 
 use super::latch::{self, VERSION_SHIFT};
-use super::region::{Density, ZeroedArray};
-use super::{Frame, FrameId, MAX_FRAMES, MAX_THREADS, ThreadIndex};
+use super::region::{Density, ZeroValid, ZeroedArray};
+use super::{Frame, MAX_FRAMES, MAX_THREADS, ThreadIndex};
 use crate::error::Result;
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -27,14 +27,21 @@ pub(super) enum Mode {
     Exclusive = 3,
 }
 
-/// The content of a slot. The version keeps a stale reader from passing for one of a later page.
+/// The content of a slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Entry(u64);
 
 impl Entry {
+    /// The latch word's `version` keeps a stale reader from passing for one of a later page.
     #[inline(always)]
-    pub(super) fn new(frame: FrameId, latch: latch::Snapshot, mode: Mode) -> Self {
-        Self(latch.version() | u64::from(frame.0) << MODE_BITS | mode as u64)
+    pub(super) fn announcing(frame: Frame<'_>, version: u64) -> Self {
+        Self(version + Self::noting(frame, Mode::Announced).0)
+    }
+
+    /// A latch that shows in the latch word keeps its page in the frame, and needs no version.
+    #[inline(always)]
+    pub(super) fn noting(frame: Frame<'_>, mode: Mode) -> Self {
+        Self(((frame.index as u64) << MODE_BITS) + mode as u64)
     }
 }
 
@@ -64,10 +71,6 @@ impl Slot<'_> {
         self.0.store(0, Release);
     }
 
-    pub(super) fn change_mode(self, mode: Mode) {
-        self.fill(Entry(self.0.load(Relaxed) & !MODE | mode as u64));
-    }
-
     pub(super) fn is(self, other: Self) -> bool {
         std::ptr::eq(self.0, other.0)
     }
@@ -86,8 +89,37 @@ pub(super) enum Tally {
 
 const TALLIES: usize = Tally::FarSlots as usize + 1;
 
+/// What one thread has to itself. A hit finds all of it from one address.
+#[repr(C)]
+pub(crate) struct Row {
+    slots: [AtomicU64; SLOTS],
+    /// For the layer above. Statistics order nothing, so they stay out of loom's sight.
+    pub(crate) hits: [std::sync::atomic::AtomicU64; Self::HIT_COUNTERS],
+    /// Keeps the rows' first lines, which a writer reads in turn, out of each other's cache sets.
+    _skew: [std::sync::atomic::AtomicU64; 16],
+}
+
+// SAFETY: it consists of atomic integers.
+unsafe impl ZeroValid for Row {
+    #[cfg(loom)]
+    fn zero() -> Self {
+        let (slots, hits, _skew) = (ZeroValid::zero(), ZeroValid::zero(), ZeroValid::zero());
+        Self { slots, hits, _skew }
+    }
+}
+
+impl Row {
+    pub(crate) const HIT_COUNTERS: usize = 256;
+
+    /// A vacant slot that writers can see.
+    #[inline(always)]
+    pub(super) fn vacant_near(&self) -> Option<Slot<'_>> {
+        first_vacant(&self.slots[..NEAR_SLOTS])
+    }
+}
+
 pub(super) struct Threads {
-    slots: ZeroedArray<[AtomicU64; SLOTS]>,
+    rows: ZeroedArray<Row>,
     /// Only statistics and hints, so loom need not explore them. Each row fills two cache lines.
     tallies: Box<[crossbeam_utils::CachePadded<[std::sync::atomic::AtomicU64; TALLIES]>]>,
 }
@@ -97,27 +129,34 @@ impl Threads {
 
     pub(super) fn new() -> Result<Self> {
         let threads = Self {
-            slots: ZeroedArray::new(MAX_THREADS, Density::Sparse)?,
+            rows: ZeroedArray::new(MAX_THREADS, Density::Sparse)?,
             tallies: (0..Self::TALLY_ROWS).map(|_| Default::default()).collect(),
         };
         // Threads without an index of their own find no vacant slot.
-        for slot in &threads.slots[0] {
+        for slot in threads.slots(0) {
             slot.store(MODE, Relaxed);
         }
         Ok(threads)
     }
 
-    /// A vacant slot that writers can see.
     #[inline(always)]
-    pub(super) fn vacant_near(&self, thread: ThreadIndex) -> Option<Slot<'_>> {
+    pub(super) fn row(&self, thread: ThreadIndex) -> &Row {
         // SAFETY: the array has `MAX_THREADS` rows, and `get` is below that.
-        let slots = unsafe { self.slots.get_unchecked(thread.get()) };
-        first_vacant(&slots[..NEAR_SLOTS])
+        unsafe { self.rows.get_unchecked(thread.get()) }
+    }
+
+    /// The rows that threads have had to themselves.
+    pub(super) fn rows(&self) -> &[Row] {
+        &self.rows[1..ThreadIndex::bound()]
+    }
+
+    fn slots(&self, thread: usize) -> &[AtomicU64] {
+        &self.rows[thread].slots
     }
 
     pub(super) fn vacant(&self, thread: ThreadIndex) -> Option<Slot<'_>> {
-        self.vacant_near(thread).or_else(|| {
-            let far = &self.slots[thread.get()][NEAR_SLOTS..SLOTS];
+        self.row(thread).vacant_near().or_else(|| {
+            let far = &self.slots(thread.get())[NEAR_SLOTS..];
             let (used, slot) = (1..).zip(far).find(|(_, slot)| is_vacant(slot))?;
             self.part(thread.get(), Tally::FarSlots)
                 .fetch_max(used, Relaxed);
@@ -127,12 +166,12 @@ impl Threads {
 
     /// Stands in where a hold has no slot. It is never written.
     pub(super) fn no_slot(&self) -> Slot<'_> {
-        Slot(&self.slots[0][0])
+        Slot(&self.slots(0)[0])
     }
 
     fn entries(&self, thread: usize) -> impl Iterator<Item = Entry> {
         let far = self.part(thread, Tally::FarSlots).load(Relaxed) as usize;
-        let slots = self.slots[thread][..NEAR_SLOTS + far].iter();
+        let slots = self.slots(thread)[..NEAR_SLOTS + far].iter();
         let entries = slots.map(|slot| Entry(slot.load(Relaxed)));
         entries.filter(|entry| entry.0 > MODE)
     }
@@ -182,14 +221,12 @@ fn first_vacant(slots: &[AtomicU64]) -> Option<Slot<'_>> {
 impl<'a> Frame<'a> {
     /// The slots of the page's announced readers. Complete only after the fence of rule 3.
     pub(super) fn announcements(self, latch: latch::Snapshot) -> impl Iterator<Item = Slot<'a>> {
-        let wanted = Entry::new(self.id(), latch, Mode::Announced);
-        let bound = if latch.is_biased() {
-            ThreadIndex::bound()
-        } else {
-            1
+        let wanted = Entry::announcing(self, latch.version());
+        let rows = match latch.is_biased() {
+            true => self.frames.threads.rows(),
+            false => &[],
         };
-        let rows = self.frames.threads.slots[1..bound].iter();
-        rows.flat_map(|slots| &slots[..NEAR_SLOTS])
+        (rows.iter().flat_map(|row| &row.slots[..NEAR_SLOTS]))
             // Acquire pairs with `Slot::clear` and `Slot::fill`.
             .filter(move |slot| slot.load(Acquire) == wanted.0)
             .map(Slot)
@@ -198,9 +235,12 @@ impl<'a> Frame<'a> {
     /// How a borrowed guard of the calling thread holds the page, if one does.
     pub(super) fn own_guard(self, latch: latch::Snapshot) -> Option<Mode> {
         let thread = ThreadIndex::current().get();
-        self.frames.threads.entries(thread).find_map(|entry| {
-            let modes = [Mode::Announced, Mode::Counted, Mode::Exclusive];
-            (modes.into_iter()).find(|&mode| entry == Entry::new(self.id(), latch, mode))
-        })
+        let wanted = [
+            (Mode::Announced, Entry::announcing(self, latch.version())),
+            (Mode::Counted, Entry::noting(self, Mode::Counted)),
+            (Mode::Exclusive, Entry::noting(self, Mode::Exclusive)),
+        ];
+        let mut entries = self.frames.threads.entries(thread);
+        entries.find_map(|entry| Some(wanted.iter().find(|one| one.1 == entry)?.0))
     }
 }

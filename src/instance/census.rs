@@ -10,7 +10,7 @@ use super::Core;
 use super::evict::Victim;
 use super::state::State;
 use crate::error::{Error, Result};
-use crate::frame::{FrameId, IfDirty, Obstacle};
+use crate::frame::{FrameId, HitPath, IfDirty, Obstacle};
 use crate::sync::{MutexGuard, Spin, barrier, thread};
 
 /// How long to wait for one frame's I/O before looking at the others again.
@@ -25,7 +25,7 @@ struct Halt<'a> {
 impl<'a> Halt<'a> {
     fn new(core: &'a Core) -> Self {
         let states = core.lock_all();
-        core.detour.toggle_halt();
+        core.frames.set_hit_path(HitPath::Halted);
         // Pairs with the barrier in a release: either that is visible here, or its thread sees the
         // halt before it takes another page. Should the kernel refuse, the second count covers.
         let _ = barrier::heavy();
@@ -57,7 +57,7 @@ impl<'a> Halt<'a> {
 
 impl Drop for Halt<'_> {
     fn drop(&mut self) {
-        self.core.detour.toggle_halt();
+        self.core.resume_hits();
     }
 }
 

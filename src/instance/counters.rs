@@ -44,7 +44,8 @@ impl Counts {
 }
 
 pub(super) struct Counters {
-    /// A row of accounts for each thread, so that a hit writes nothing shared.
+    /// A row of accounts for each thread, so that a hit writes nothing shared. Hits on the main
+    /// file mostly go to the thread's [`Row`](crate::frame::Row) instead.
     hits: ZeroedArray<AtomicU64>,
     row_len: usize,
     others: ZeroedArray<[AtomicU64; LINE_PAIR]>,
@@ -63,46 +64,56 @@ impl Counters {
 
     /// The hits of a thread that has an index of its own. No other thread writes them.
     #[inline(always)]
-    pub(super) fn hits(&self, thread: ThreadIndex, account: usize) -> &AtomicU64 {
-        &self.hits[thread.get() * self.row_len + account]
+    pub(super) fn hits(&self, thread: ThreadIndex, account: u32) -> &AtomicU64 {
+        &self.hits[thread.get() * self.row_len + account as usize]
     }
 
     pub(super) fn count(&self, account: u32, event: Event) {
         self.others[account as usize][event as usize].fetch_add(1, Relaxed);
     }
-
-    pub(super) fn sum(&self, accounts: impl Iterator<Item = usize>) -> Counts {
-        let mut counts = Counts::default();
-        for account in accounts {
-            for (sum, part) in counts.0.iter_mut().zip(&self.others[account]) {
-                *sum += part.load(Relaxed);
-            }
-            let rows = self.hits.chunks(self.row_len).take(ThreadIndex::bound());
-            let hits = rows.map(|row| row[account].load(Relaxed));
-            counts.0[Event::Hit as usize] += hits.sum::<u64>();
-        }
-        counts
-    }
 }
 
 impl Core {
+    fn sum(&self, accounts: impl Iterator<Item = usize>) -> Counts {
+        let mut counts = Counts::default();
+        for account in accounts {
+            for (sum, part) in counts.0.iter_mut().zip(&self.counters.others[account]) {
+                *sum += part.load(Relaxed);
+            }
+            counts.0[Event::Hit as usize] += self.hits_of_threads(account);
+        }
+        counts
+    }
+
+    fn hits_of_threads(&self, account: usize) -> u64 {
+        // The main file's accounts come first, and page `n` of it is the first of instance `n`.
+        let first_page = (account as u64).into();
+        if account < self.instances.len() && self.routing.has_counter_for(first_page) {
+            let (rows, counter) = (self.frames.rows(), self.routing.counter_of(first_page));
+            return rows.iter().map(|row| row.hits[counter].load(Relaxed)).sum();
+        }
+        let rows = self.counters.hits.chunks(self.counters.row_len);
+        let rows = rows.take(ThreadIndex::bound());
+        rows.map(|row| row[account].load(Relaxed)).sum()
+    }
+
     fn accounts(&self) -> std::ops::Range<usize> {
         0..self.files.places_used() * self.instances.len()
     }
 
     pub(crate) fn counts(&self) -> Counts {
-        self.counters.sum(self.accounts())
+        self.sum(self.accounts())
     }
 
     pub(crate) fn instance_counts(&self, instance: usize) -> Counts {
         let accounts = self.accounts().skip(instance).step_by(self.instances.len());
-        self.counters.sum(accounts)
+        self.sum(accounts)
     }
 
     /// The counts of all the files that have had this place.
     pub(super) fn place_counts(&self, place: usize) -> Counts {
         let first = place * self.instances.len();
-        self.counters.sum(first..first + self.instances.len())
+        self.sum(first..first + self.instances.len())
     }
 
     pub(crate) fn file_counts(&self, file: &AttachedFile) -> Counts {

@@ -80,7 +80,7 @@ impl Core {
         for attempt in 0..POLICY_ATTEMPTS {
             let mut view = View::new(&self.frames, &state.slots);
             view.if_dirty = if_dirty;
-            view.thorough = attempt > 0 || self.detour.policy_locks();
+            view.thorough = attempt > 0 || self.policy_locks;
             let slot = state.policy.victim(&Residents::new(&view, &self.clock))?;
             let frame = self.frames.get(view.frame(slot)?.id());
             if let Ok(claimed) = frame.claim(if_dirty) {

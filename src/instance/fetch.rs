@@ -1,43 +1,13 @@
 //! From a page id to a hold on the page: the hit path, and the loop around everything else.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::load::Reservation;
 use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
-use crate::frame::{Frame, Hold, Loading, Patience, Refusal, Request, ThreadIndex, Tracking};
+use crate::frame::{Frame, FrameId, HitPath, Hold, Loading, Patience, Refusal, Request, ThreadIndex, Tracking};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival, Clock, Slot};
-use crate::sync::atomic::{AtomicU32, Ordering::Relaxed};
-
-/// Reasons for every hit to leave the fast path, in one word so that they cost it one test.
-pub(super) struct Detour {
-    reasons: AtomicU32,
-    policy_locks: bool,
-}
-
-impl Detour {
-    const POLICY_LOCKS: u32 = 1;
-    const HALTED: u32 = 2;
-
-    pub(super) fn new(policy_locks: bool) -> Self {
-        Self {
-            reasons: AtomicU32::new(if policy_locks { Self::POLICY_LOCKS } else { 0 }),
-            policy_locks,
-        }
-    }
-
-    pub(super) fn policy_locks(&self) -> bool {
-        self.policy_locks
-    }
-
-    fn is_halted(&self) -> bool {
-        self.reasons.load(Relaxed) & Self::HALTED != 0
-    }
-
-    /// Halts or resumes hits. The caller holds every instance's lock, and adds the barrier.
-    pub(super) fn toggle_halt(&self) {
-        self.reasons.fetch_xor(Self::HALTED, Relaxed);
-    }
-}
 
 /// How a look at the resident pages ended.
 pub(crate) enum Lookup<H> {
@@ -61,37 +31,53 @@ impl<H> Lookup<H> {
 }
 
 impl Core {
-    /// The hit path, for the calling thread's own use. Whatever is out of the ordinary is ruled out
-    /// before the latch is taken, so that no call is left to make while it is held.
+    /// The hit path, for the calling thread's own use. When pages miss the processor's caches, its
+    /// instruction count decides how many of those misses overlap.
     #[inline(always)]
     pub(crate) fn hit<'a, H: Hold<'a>>(&'a self, page: PageId) -> Option<H> {
-        if self.detour.reasons.load(Relaxed) != 0 {
-            return None;
-        }
-        let (frame, thread) = (
-            self.frames.get(self.table.guess(page)),
-            ThreadIndex::cached(),
-        );
-        let hits = self.counters.hits(thread, self.account_of(page, frame));
+        let thread = ThreadIndex::cached();
+        let row = self.frames.row(thread);
+        // In the main file the counter follows from the id alone. A store whose address waits for
+        // the descriptor holds up the hits that follow.
+        let by_id = || &row.hits[self.routing.counter_of(page)];
+        let (frame, hits) = match self.frames.home_for_hit(page) {
+            Some(frame) => (frame, by_id()),
+            None => {
+                // For the layout alone: where pages come and go, misses outweigh two jumps.
+                std::hint::cold_path();
+                let frame = self.frames.get_for_hit(self.table.guess(page))?;
+                match self.routing.has_counter_for(page) {
+                    true => (frame, by_id()),
+                    false => (frame, self.counters.hits(thread, frame.account())),
+                }
+            }
+        };
         let count = hits.load(Relaxed) + 1;
         if count.is_multiple_of(Clock::HITS_PER_NOTE) || !self.clock.is_current(frame.history()) {
             return None;
         }
-        let hold = H::acquire_quickly(frame, page, thread)?;
+        let hold = H::acquire_quickly(frame, page, row)?;
         hits.store(count, Relaxed);
         Some(hold)
     }
 
-    /// For the main file this follows from the id alone. A store whose address waits for the
-    /// descriptor would hold up the loads of the hits that follow, and halve their rate.
-    #[inline(always)]
-    fn account_of(&self, page: PageId, frame: Frame<'_>) -> usize {
-        match u32::try_from(u64::from(page)) {
-            Ok(number) => self.routing.instance_of(number),
-            Err(_) => {
-                std::hint::cold_path();
-                frame.account() as usize
-            }
+    /// Lets hits go on. The caller keeps a census out, by the lock of any instance.
+    pub(super) fn resume_hits(&self) {
+        self.frames.set_hit_path(if self.policy_locks {
+            HitPath::Closed
+        } else if self.spare.gives_homes() {
+            HitPath::AtHome
+        } else {
+            HitPath::ByTable
+        });
+    }
+
+    /// Notes that `page` is about to enter `frame`, under the lock of its instance. Once one page
+    /// is away from home, all are looked for in the table.
+    pub(super) fn note_placement(&self, page: PageId, frame: FrameId) {
+        if self.spare.gives_homes() && FrameId::home_of(page) != Some(frame) {
+            self.spare.stop_giving_homes();
+            self.resume_hits();
         }
     }
 
@@ -101,14 +87,18 @@ impl Core {
         if thread.is_shared() {
             self.counters.count(frame.account(), Event::Hit);
         } else {
-            let hits = self.counters.hits(thread, frame.account() as usize);
+            // The counter that the hit path left this to.
+            let hits = match self.routing.has_counter_for(frame.page()) {
+                true => &self.frames.row(thread).hits[self.routing.counter_of(frame.page())],
+                false => self.counters.hits(thread, frame.account()),
+            };
             let count = hits.load(Relaxed) + 1;
             hits.store(count, Relaxed);
             if count.is_multiple_of(Clock::HITS_PER_NOTE) {
                 self.clock.note_hits();
             }
         }
-        if self.detour.policy_locks {
+        if self.policy_locks {
             let mut state = self.home(frame.page()).lock();
             state.policy.hit(Slot::new(frame.slot()), access);
         } else if access == Access::Scan {
@@ -120,7 +110,7 @@ impl Core {
 
     /// The frame of `page`, once no census is running.
     pub(crate) fn find_unhalted(&self, page: PageId) -> Option<Frame<'_>> {
-        while self.detour.is_halted() {
+        while self.frames.hits_are_halted() {
             drop(self.home(page).lock());
         }
         self.find(page)
@@ -133,7 +123,7 @@ impl Core {
         request: Request,
     ) -> Result<Lookup<H>> {
         if request.tracking == Tracking::Thread
-            && let Some(hold) = H::acquire_quickly(frame, request.page, ThreadIndex::current())
+            && let Some(hold) = H::acquire_quickly(frame, request.page, self.frames.row(ThreadIndex::current()))
         {
             return Ok(Lookup::Held(hold));
         }

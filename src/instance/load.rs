@@ -37,7 +37,7 @@ impl Core {
                 return settled;
             }
             let mut donor = home.index;
-            let empty = at_hand.or_else(|| self.spare.take(&self.frames));
+            let empty = at_hand.or_else(|| self.spare.take_for(&self.frames, page));
             let victim = empty.map(Victim::Gone).or_else(|| {
                 donor = state.balance.next_donor(home, &self.instances);
                 (donor == home.index).then(|| self.ask_policy(&mut state, IfDirty::Claim))?
@@ -149,7 +149,8 @@ impl Core {
     fn frame_for_append(&self, file: &AttachedFile) -> Result<Option<EmptyFrame>> {
         let next = PageId::new(file.pages.id(), file.pages.page_count());
         let next = next.ok_or_else(|| Error::config("page count", "the file is at its limit"))?;
-        self.take_frame(self.home(next).index, None, Need::Demand)
+        let spare = self.spare.take_for(&self.frames, next).map(Victim::Gone);
+        self.take_frame(self.home(next).index, spare, Need::Demand)
     }
 
     fn hold_new(

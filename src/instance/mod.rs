@@ -34,7 +34,6 @@ use crossbeam_utils::CachePadded;
 use cleaning::Doorbell;
 use contained::Contained;
 use counters::Counters;
-use fetch::Detour;
 use files::Files;
 use routing::Routing;
 use spare::SpareFrames;
@@ -86,7 +85,8 @@ pub(crate) struct Core {
     table: PageTable,
     frames: Frames,
     counters: Counters,
-    detour: Detour,
+    /// Whether the policy must hear of each hit, under its instance's lock.
+    policy_locks: bool,
     routing: Routing,
     clock: Clock,
     instances: Box<[CachePadded<Instance>]>,
@@ -101,21 +101,26 @@ pub(crate) struct Core {
 impl Core {
     pub(crate) fn new(config: Config) -> Result<Self> {
         let frames = Frames::new(config.max_frames, config.page_size)?;
+        let routing = Routing::new(config.instances as u32);
+        let policy_locks = config.policy.locks_on_hit();
+        let give_homes = !policy_locks && routing.has_counter_for(PageId::from(0));
         let instance = |index| Ok(Instance::new(index, config.policy.build()?).into());
-        Ok(Self {
+        let core = Self {
             table: PageTable::new(config.max_frames)?,
             counters: Counters::new(config.max_files + 1, config.instances)?,
-            detour: Detour::new(config.policy.locks_on_hit()),
-            routing: Routing::new(config.instances as u32),
+            policy_locks,
+            routing,
             clock: Clock::new(config.frames),
             instances: (0..config.instances).map(instance).collect::<Result<_>>()?,
-            spare: SpareFrames::new(config.frames, config.max_frames).into(),
+            spare: SpareFrames::new(config.frames, config.max_frames, give_homes).into(),
             files: Files::new(config.max_files),
             log: config.log,
             doorbell: CachePadded::default(),
             unreported: Mutex::default(),
             frames,
-        })
+        };
+        core.resume_hits();
+        Ok(core)
     }
 
     pub(crate) fn instance_count(&self) -> usize {
@@ -157,6 +162,7 @@ impl Core {
 }
 
 impl FrameOwner for Core {
+    #[inline(always)]
     fn all_frames(&self) -> &Frames {
         &self.frames
     }

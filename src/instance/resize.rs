@@ -36,7 +36,7 @@ impl Core {
     }
 
     fn retire_down_to(&self, frames: usize, resize: &mut Resize<'_>) -> Result<()> {
-        resize.drop_untouched(frames);
+        resize.drop_untouched(&self.frames, frames);
         while self.spare.capacity() > frames {
             let fullest = self.instances.iter().max_by_key(|one| one.residents());
             let donor = fullest.map_or(0, |instance| instance.index);
@@ -80,6 +80,7 @@ impl Core {
         let Some(Ok(claimed)) = still_there.then(|| from.claim(IfDirty::Refuse)) else {
             return Err(to);
         };
+        self.note_placement(page, to.id());
         let copy = claimed.copy_to(to);
         state.slots[from.slot() as usize] = copy.frame().id();
         self.table.remove(page, from.id());

@@ -1,12 +1,17 @@
 //! Which instance a page belongs to, without a division.
 
+use crate::frame::Row;
 use crate::page_id::PageId;
+
+const COUNTER_BITS: u32 = Row::HIT_COUNTERS.ilog2();
 
 /// Takes remainders by multiplying with a fixed-point reciprocal, which is exact for 32-bit numbers
 /// (Lemire, Kaser and Kurz, "Faster remainder by direct computation", 2019).
 pub(super) struct Routing {
     instances: u64,
     reciprocal: u64,
+    /// The ids below this have a [counter](Self::counter_of).
+    counted: u64,
 }
 
 impl Routing {
@@ -15,11 +20,27 @@ impl Routing {
         Self {
             instances,
             reciprocal: (u64::MAX / instances).wrapping_add(1),
+            counted: match instances <= Row::HIT_COUNTERS as u64 {
+                true => PageId::MAX_NUMBER + 1,
+                false => 0,
+            },
         }
     }
 
+    /// Whether the page is of the main file, and a row has a counter for each instance.
     #[inline(always)]
-    pub(super) fn instance_of(&self, position: u32) -> usize {
+    pub(super) fn has_counter_for(&self, page: PageId) -> bool {
+        u64::from(page) < self.counted
+    }
+
+    /// A place in a [`Row`] that the page shares with just those of its instance: the top bits of
+    /// the fraction, which saves the second multiplication.
+    #[inline(always)]
+    pub(super) fn counter_of(&self, page: PageId) -> usize {
+        (self.reciprocal.wrapping_mul(page.into()) >> (u64::BITS - COUNTER_BITS)) as usize
+    }
+
+    fn instance_of(&self, position: u32) -> usize {
         let fraction = self.reciprocal.wrapping_mul(position.into());
         ((u128::from(fraction) * u128::from(self.instances)) >> u64::BITS) as usize
     }
@@ -36,7 +57,20 @@ impl Routing {
 
 #[cfg(all(test, not(loom)))]
 mod tests {
-    use super::Routing;
+    use super::{PageId, Routing};
+
+    #[test]
+    fn pages_share_a_counter_just_if_they_share_an_instance() {
+        for instances in 1..=256 {
+            let routing = Routing::new(instances);
+            let counter = |number: u64| routing.counter_of(number.into());
+            let instances = u64::from(instances);
+            assert!((1..instances).all(|number| counter(number - 1) < counter(number)));
+            for number in PageId::MAX_NUMBER - 300..=PageId::MAX_NUMBER {
+                assert_eq!(counter(number), counter(number % instances));
+            }
+        }
+    }
 
     #[test]
     fn routing_is_the_remainder() {

@@ -1,8 +1,10 @@
 //! The frames that hold no page, and the pool's size.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use crate::frame::{EmptyFrame, Frames};
+use crate::frame::{EmptyFrame, FrameId, Frames};
+use crate::page_id::PageId;
 use crate::sync::{Mutex, MutexGuard};
 
 pub(super) struct SpareFrames {
@@ -11,22 +13,37 @@ pub(super) struct SpareFrames {
     available: AtomicUsize,
     capacity: AtomicUsize,
     max_capacity: usize,
+    /// Whether every page so far has got its [home frame](FrameId::home_of). Only a hint.
+    gives_homes: AtomicBool,
     /// The frames that a shrink took out of service, in ascending order. A resize holds this lock
     /// from start to end.
     retired: Mutex<Vec<EmptyFrame>>,
 }
 
 struct Stock {
-    free: Vec<EmptyFrame>,
+    free: BTreeSet<EmptyFrame>,
     /// Frames that count towards the capacity but were never used.
     untouched: usize,
     capacity: usize,
 }
 
+impl Stock {
+    fn mint(&mut self, mint: impl FnOnce() -> Option<EmptyFrame>) -> Option<EmptyFrame> {
+        let empty = (self.untouched > 0).then(mint)??;
+        self.untouched -= 1;
+        Some(empty)
+    }
+
+    fn take(&mut self, frames: &Frames, id: FrameId) -> Option<EmptyFrame> {
+        let within = id.0 as usize <= self.capacity;
+        (self.free.take(&id)).or_else(|| self.mint(|| within.then(|| frames.mint(id))?))
+    }
+}
+
 impl SpareFrames {
-    pub(super) fn new(capacity: usize, max_capacity: usize) -> Self {
+    pub(super) fn new(capacity: usize, max_capacity: usize, gives_homes: bool) -> Self {
         let stock = Stock {
-            free: Vec::new(),
+            free: BTreeSet::new(),
             untouched: capacity,
             capacity,
         };
@@ -35,6 +52,7 @@ impl SpareFrames {
             available: capacity.into(),
             capacity: capacity.into(),
             max_capacity,
+            gives_homes: gives_homes.into(),
             retired: Mutex::default(),
         }
     }
@@ -59,21 +77,31 @@ impl SpareFrames {
         self.max_capacity
     }
 
+    pub(super) fn gives_homes(&self) -> bool {
+        self.gives_homes.load(Relaxed)
+    }
+
+    pub(super) fn stop_giving_homes(&self) {
+        self.gives_homes.store(false, Relaxed);
+    }
+
+    /// The home frame of `page` if that can be had, or else the lowest.
+    pub(super) fn take_for(&self, frames: &Frames, page: PageId) -> Option<EmptyFrame> {
+        let home = FrameId::home_of(page).filter(|_| self.gives_homes());
+        (home.and_then(|home| self.change(|stock| stock.take(frames, home))))
+            .or_else(|| self.take(frames))
+    }
+
     pub(super) fn take(&self, frames: &Frames) -> Option<EmptyFrame> {
         if self.available() == 0 {
             return None;
         }
-        self.change(|stock| {
-            stock.free.pop().or_else(|| {
-                stock.untouched = stock.untouched.checked_sub(1)?;
-                frames.mint()
-            })
-        })
+        self.change(|stock| (stock.free.pop_first()).or_else(|| stock.mint(|| frames.mint_lowest())))
     }
 
     pub(super) fn put(&self, frames: &Frames, empty: EmptyFrame) {
         frames.acquit(&empty);
-        self.change(|stock| stock.free.push(empty));
+        self.change(|stock| stock.free.insert(empty));
     }
 
     pub(super) fn start_resize(&self) -> Resize<'_> {
@@ -97,15 +125,19 @@ impl Resize<'_> {
         self.spare.change(|stock| {
             let wanted = capacity - stock.capacity;
             let reused = wanted.min(self.retired.len());
-            stock.free.extend(self.retired.drain(..reused).rev());
+            stock.free.extend(self.retired.drain(..reused));
             stock.untouched += wanted - reused;
             stock.capacity = capacity;
         });
     }
 
     /// Shrinks towards `capacity` as far as frames that were never used allow.
-    pub(super) fn drop_untouched(&mut self, capacity: usize) {
+    pub(super) fn drop_untouched(&mut self, frames: &Frames, capacity: usize) {
         self.spare.change(|stock| {
+            // Those between used frames may share a huge page with them, so they count as used.
+            while let Some(gap) = stock.mint(|| frames.mint_gap()) {
+                stock.free.insert(gap);
+            }
             let dropped = stock.untouched.min(stock.capacity - capacity);
             stock.untouched -= dropped;
             stock.capacity -= dropped;
@@ -121,9 +153,9 @@ impl Resize<'_> {
     pub(super) fn keep_lowest_free(&mut self) {
         self.spare.change(|stock| {
             let free = stock.free.len();
-            self.retired.append(&mut stock.free);
+            self.retired.extend(std::mem::take(&mut stock.free));
             self.retired.sort_unstable();
-            stock.free.extend(self.retired.drain(..free).rev());
+            stock.free.extend(self.retired.drain(..free));
         });
     }
 }

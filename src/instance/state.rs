@@ -140,6 +140,7 @@ impl Core {
         arrival: Arrival,
     ) -> Loading<'_> {
         let home = self.home(page);
+        self.note_placement(page, empty.id());
         let slot = state.take_slot(empty.id());
         let tenant = Tenant {
             page,

@@ -88,7 +88,8 @@ impl BufferPool {
         if let Some(hold) = self.core.hit(id) {
             return Ok(hold);
         }
-        self.hold_slowly(id).map_err(|error| *error)
+        let hold: H = self.hold_slowly(id).map_err(|error| *error)?;
+        Ok(hold.known_in(self.core.all_frames()))
     }
 
     /// Its result has another layout than the caller's, so the compiler cannot have it written in
