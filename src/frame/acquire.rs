@@ -5,11 +5,10 @@
 
 use std::mem;
 
-use super::hold::Presence;
 use super::latch::Snapshot;
 use super::parking::{Awaited, finish_now};
 use super::threads::{Entry, Mode, Row, Slot};
-use super::{Exclusive, Frame, Frames, Loading, Patience, Pinned, Shared, ThreadIndex, Tracking};
+use super::{Exclusive, Frame, Frames, Loading, Patience, Pinned, Shared, Stamp, ThreadIndex, Tracking};
 use crate::page_id::PageId;
 use crate::sync::Spin;
 use crate::sync::atomic::{Ordering::SeqCst, fence};
@@ -50,6 +49,21 @@ pub(crate) trait Hold<'a>: Sized {
     /// The common case: no waiting, no retry.
     fn acquire_quickly(frame: Frame<'a>, page: PageId, row: &'a Row) -> Option<Self>;
 
+    /// Whether the frame has an invitation for this kind of hold. Only a hint.
+    #[inline(always)]
+    fn is_invited(_: Frame<'a>, _: Stamp) -> bool {
+        false
+    }
+
+    /// The hold on the page whose home the frame is, if it has an invitation.
+    #[inline(always)]
+    fn acquire_invited(_: Frame<'a>, _: &'a Row) -> Option<Self> {
+        None
+    }
+
+    /// Lets others follow by invitation, if the page qualifies.
+    fn invite_others(&self, _: Stamp) {}
+
     /// The general case, for a request that does not yield.
     fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal>;
 
@@ -61,6 +75,12 @@ pub(crate) trait Hold<'a>: Sized {
     /// The same hold, which is on one of `frames`. The compiler then knows that, and does not
     /// spend a register of the caller's on it.
     fn known_in(self, frames: &'a Frames) -> Self;
+}
+
+#[inline(always)]
+fn restate<'a>(frames: &mut &'a Frames, same: &'a Frames) {
+    assert!(std::ptr::eq(*frames, same));
+    *frames = same;
 }
 
 impl<'a> Hold<'a> for Shared<'a> {
@@ -75,13 +95,25 @@ impl<'a> Hold<'a> for Shared<'a> {
         if let Some(version) = seen.version_if_quiet() {
             return frame.try_announce(slot, seen, version);
         }
-        // Not rare, but this keeps the way of an announced reader free of jumps.
-        std::hint::cold_path();
         let open = seen.admits_counted() && !frame.descriptor.status.peek().is_gated();
         (open && latch.try_add_reader(seen)).then(|| {
             slot.fill(Entry::noting(frame, Mode::Counted));
-            Self::held(frame, slot, Presence::Counted)
+            Self::noted(frame, Some(slot))
         })
+    }
+
+    #[inline(always)]
+    fn is_invited(frame: Frame<'a>, stamp: Stamp) -> bool {
+        frame.invites(stamp)
+    }
+
+    #[inline(always)]
+    fn acquire_invited(frame: Frame<'a>, row: &'a Row) -> Option<Self> {
+        frame.accept_invitation(row)
+    }
+
+    fn invite_others(&self, stamp: Stamp) {
+        self.invite(stamp);
     }
 
     fn acquire(frame: Frame<'a>, request: Request) -> Result<Self, Refusal> {
@@ -97,12 +129,12 @@ impl<'a> Hold<'a> for Shared<'a> {
 
     #[inline(always)]
     fn frame(&self) -> Frame<'a> {
-        self.frame
+        self.latched_frame()
     }
 
     #[inline(always)]
     fn known_in(mut self, frames: &'a Frames) -> Self {
-        self.frame.know_in(frames);
+        restate(&mut self.frames, frames);
         self
     }
 }
@@ -143,7 +175,7 @@ impl<'a> Hold<'a> for Exclusive<'a> {
 
     #[inline(always)]
     fn known_in(mut self, frames: &'a Frames) -> Self {
-        self.frame.know_in(frames);
+        restate(&mut self.frame.frames, frames);
         self
     }
 }
@@ -169,7 +201,7 @@ impl<'a> Hold<'a> for Pinned<'a> {
 
     #[inline(always)]
     fn known_in(mut self, frames: &'a Frames) -> Self {
-        self.frame.know_in(frames);
+        restate(&mut self.frame.frames, frames);
         self
     }
 }
@@ -184,8 +216,9 @@ impl<'a> Pending<'a> {
     pub(super) fn try_new(frame: Frame<'a>, seen: Snapshot) -> Option<Self> {
         frame.descriptor.latch.try_set_pending(seen).then(|| {
             if seen.is_biased() {
-                // Rule 3. Pairs with `Slot::announce`: either that reader sees the
-                // pending flag, or `try_complete` sees its slot.
+                frame.withdraw_invitation();
+                // Rule 3. Pairs with `Slot::announce`: either that reader sees the pending flag
+                // and no invitation, or `try_complete` sees its slot.
                 fence(SeqCst);
             }
             Self { frame, seen }
@@ -195,10 +228,20 @@ impl<'a> Pending<'a> {
     /// Takes the write latch if no reader is left but the caller's own. On success `self` must be
     /// forgotten.
     fn try_complete(&self, own_slot: Option<Slot<'_>>, own_readers: u32) -> bool {
-        // Slots first: an announced reader can still add a counted latch, never the reverse.
-        let mut announced = self.frame.announcements(self.seen);
-        announced.all(|slot| own_slot.is_some_and(|own| own.is(slot)))
-            && (self.frame.descriptor.latch).try_complete_pending(own_readers)
+        let latch = &self.frame.descriptor.latch;
+        loop {
+            // Slots first: an announced reader can still add a counted latch, never the reverse.
+            let mut announced = self.frame.announcements(self.seen);
+            let alone = announced.all(|slot| own_slot.is_some_and(|own| own.is(slot)));
+            let seen = latch.load();
+            // A reader may have invited others just as this writer arrived. Having seen it leave
+            // means seeing that invitation.
+            if !(self.seen.is_biased() && self.frame.withdraw_invitation()) {
+                return alone && latch.try_complete_pending(seen, own_readers);
+            }
+            // As in `try_new`.
+            fence(SeqCst);
+        }
     }
 
     /// Takes the write latch or gives up, waiting for nothing but the pool's own brief copy.
@@ -244,21 +287,14 @@ impl<'a> Frame<'a> {
     }
 
     #[inline(always)]
-    fn know_in(&mut self, frames: &'a Frames) {
-        assert!(std::ptr::eq(self.frames, frames));
-        self.frames = frames;
-    }
-
-    #[inline(always)]
     fn try_announce(self, slot: Slot<'a>, seen: Snapshot, version: u64) -> Option<Shared<'a>> {
         slot.announce(Entry::announcing(self, version));
         // The load also orders this reader after a writer that came and went since `seen`.
         if (self.descriptor.latch.load_after_announcing()).still_admits_announced(seen) {
-            return Some(Shared::held(self, slot, Presence::Announced));
+            return Some(Shared::announced(self, slot, self.usable_bytes()));
         }
         std::hint::cold_path();
-        slot.clear();
-        self.released();
+        self.frames.end_announcement(slot, self.index);
         None
     }
 

@@ -5,7 +5,7 @@ use std::mem;
 use super::arena::PageBytes;
 use super::latch::Snapshot;
 use super::threads::{Entry, Mode, Slot, Tally};
-use super::{Frame, Frames, ThreadIndex};
+use super::{Descriptor, Frame, FrameId, Frames, ThreadIndex};
 use crate::page_id::Lsn;
 
 /// Whether a hold belongs to the calling thread.
@@ -48,49 +48,57 @@ impl<'a> Frame<'a> {
     }
 }
 
-/// How a reader is known to writers.
-#[derive(Clone, Copy, PartialEq, Eq)]
-#[repr(usize)]
-pub(super) enum Presence {
-    /// By its slot alone.
-    Announced,
-    /// In the latch word, with a note in its slot.
-    Counted,
-    /// In the latch word alone.
-    Loose,
-}
-
 /// The read latch of a frame, counted or announced.
+///
+/// It is not made of a [`Frame`], since an invited reader never computes its descriptor's address.
 pub(crate) struct Shared<'a> {
-    pub(super) frame: Frame<'a>,
+    pub(super) frames: &'a Frames,
+    index: usize,
     bytes: PageBytes<'a>,
+    /// An announced reader has one. A counted one has its note there, or else a stand-in.
     slot: Slot<'a>,
-    pub(super) presence: Presence,
+    /// Where the reader is counted, unless it is announced.
+    counted_in: Option<&'a Descriptor>,
 }
 
 impl<'a> Shared<'a> {
-    /// Wraps a read latch that the caller has taken and recorded.
+    /// Wraps a read latch that the caller has announced in `slot`.
     #[inline(always)]
-    pub(super) fn held(frame: Frame<'a>, slot: Slot<'a>, presence: Presence) -> Self {
+    pub(super) fn announced(frame: Frame<'a>, slot: Slot<'a>, bytes: PageBytes<'a>) -> Self {
         Self {
-            frame,
-            bytes: frame.usable_bytes(),
+            frames: frame.frames,
+            index: frame.index,
+            bytes,
             slot,
-            presence,
+            counted_in: None,
         }
     }
 
     /// Wraps a counted read latch that the caller has taken and recorded.
+    #[inline(always)]
     pub(super) fn noted(frame: Frame<'a>, slot: Option<Slot<'a>>) -> Self {
-        match slot {
-            Some(slot) => Self::held(frame, slot, Presence::Counted),
-            None => Self::held(frame, frame.frames.threads.no_slot(), Presence::Loose),
+        Self {
+            frames: frame.frames,
+            index: frame.index,
+            bytes: frame.usable_bytes(),
+            slot: slot.unwrap_or_else(|| frame.frames.threads.no_slot()),
+            counted_in: Some(frame.descriptor),
         }
     }
 
     /// Wraps a counted read latch that the caller has taken.
     pub(super) fn counted(frame: Frame<'a>, tracking: Tracking) -> Self {
         Self::noted(frame, frame.note(tracking, Mode::Counted))
+    }
+
+    #[inline(always)]
+    pub(super) fn latched_frame(&self) -> Frame<'a> {
+        self.frames.get(FrameId(self.index as u32))
+    }
+
+    #[inline(always)]
+    pub(super) fn slot(&self) -> Option<Slot<'a>> {
+        Some(self.slot).filter(|slot| !slot.is(self.frames.threads.no_slot()))
     }
 
     #[inline(always)]
@@ -101,12 +109,10 @@ impl<'a> Shared<'a> {
 
     /// Becomes the write latch, if this is the only reader and no writer waits.
     pub(crate) fn try_upgrade(self) -> Result<Exclusive<'a>, Self> {
-        let announced = (self.presence == Presence::Announced).then_some(self.slot);
-        if !self.frame.try_lock_as_reader(announced) {
+        let (frame, slot) = (self.latched_frame(), self.slot());
+        if !frame.try_lock_as_reader(slot.filter(|_| self.counted_in.is_none())) {
             return Err(self);
         }
-        let (frame, slot) = (self.frame, self.slot);
-        let slot = (self.presence != Presence::Loose).then_some(slot);
         mem::forget(self);
         if let Some(slot) = slot {
             slot.fill(Entry::noting(frame, Mode::Exclusive));
@@ -118,14 +124,17 @@ impl<'a> Shared<'a> {
 impl Drop for Shared<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.presence == Presence::Announced {
-            self.slot.clear();
-        } else {
-            std::hint::cold_path();
-            self.frame.descriptor.latch.remove_reader();
-            (self.frame).end_note((self.presence == Presence::Counted).then_some(self.slot));
-        }
-        self.frame.released();
+        let Some(descriptor) = self.counted_in else {
+            return self.frames.end_announcement(self.slot, self.index);
+        };
+        let frame = Frame {
+            frames: self.frames,
+            descriptor,
+            index: self.index,
+        };
+        descriptor.latch.remove_reader();
+        frame.end_note(self.slot());
+        frame.released();
     }
 }
 

@@ -202,8 +202,7 @@ impl Latch {
 
     /// Trades `PENDING` for `EXCLUSIVE`, if no counted reader is left but `own_readers`.
     #[must_use]
-    pub(super) fn try_complete_pending(&self, own_readers: u32) -> bool {
-        let seen = self.load();
+    pub(super) fn try_complete_pending(&self, seen: Snapshot, own_readers: u32) -> bool {
         let next = seen.after_write().0 | EXCLUSIVE;
         seen.readers() == own_readers && !seen.is_copying() && self.acquire(seen, next)
     }

@@ -8,6 +8,7 @@ mod acquire;
 mod arena;
 mod descriptor;
 mod hold;
+mod invitation;
 mod latch;
 mod lifecycle;
 mod mint;
@@ -23,6 +24,7 @@ mod threads;
 pub(crate) use acquire::{Hold, Refusal, Request};
 pub(crate) use descriptor::{History, Tenant};
 pub(crate) use hold::{Exclusive, Pinned, Shared, Tracking};
+pub(crate) use invitation::Stamp;
 pub(crate) use lifecycle::{Claimed, IfDirty, Loading, Obstacle};
 pub(crate) use mint::EmptyFrame;
 pub(crate) use owned::{ExclusiveKind, FrameOwner, LoadingKind, Owned, PinnedKind, SharedKind};
@@ -35,6 +37,7 @@ pub(crate) use threads::Row;
 
 use arena::Arena;
 use descriptor::Descriptor;
+use invitation::Invitations;
 use mint::Mint;
 use parking::ParkingLot;
 use reach::Reach;
@@ -65,6 +68,7 @@ impl FrameId {
 pub(crate) struct Frames {
     descriptors: ZeroedArray<Descriptor>,
     reach: Reach,
+    invitations: Invitations,
     arena: Arena,
     threads: Threads,
     parking: ParkingLot,
@@ -77,15 +81,17 @@ pub(crate) struct Frames {
 impl Frames {
     /// Maps room for `count` frames, at most [`MAX_FRAMES`], without touching any.
     pub(crate) fn new(count: usize, page_size: usize) -> Result<Self> {
+        let fenced = !barrier::is_asymmetric();
         Ok(Self {
             arena: Arena::new(count, page_size)?,
             descriptors: ZeroedArray::new(count + 1, Density::Dense)?,
             threads: Threads::new()?,
             reach: Reach::default(),
-            parking: ParkingLot::new(count),
+            invitations: Invitations::new(count + 1)?,
+            parking: ParkingLot::new(count, fenced),
             dirty: DirtyTracker::new(count + 1)?,
             mint: Mint::new(count)?,
-            fenced: !barrier::is_asymmetric(),
+            fenced,
         })
     }
 

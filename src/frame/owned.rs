@@ -4,7 +4,6 @@ use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 
-use super::hold::Presence;
 use super::{Exclusive, Frame, FrameId, Frames, Loading, Pinned, Shared};
 
 /// Whatever keeps a pool's frames alive.
@@ -29,7 +28,7 @@ pub(crate) trait Kind {
 }
 
 macro_rules! kind {
-    ($kind:ident, $token:ident, |$held:ident| $is_loose:expr, |$frame:ident| $restore:expr) => {
+    ($kind:ident, $token:ident, |$held:ident| ($is_loose:expr, $its_frame:expr), |$frame:ident| $restore:expr) => {
         pub(crate) enum $kind {}
 
         impl Kind for $kind {
@@ -38,8 +37,8 @@ macro_rules! kind {
             fn dissolve<'a>(token: $token<'a>, frames: &'a Frames) -> FrameId {
                 let $held = ManuallyDrop::new(token);
                 assert!($is_loose, "a token that fills a slot belongs to its thread");
-                assert!(std::ptr::eq($held.frame.frames, frames));
-                $held.frame.id()
+                assert!(std::ptr::eq($its_frame.frames, frames));
+                $its_frame.id()
             }
 
             unsafe fn restore($frame: Frame<'_>) -> $token<'_> {
@@ -52,17 +51,17 @@ macro_rules! kind {
 kind!(
     SharedKind,
     Shared,
-    |held| held.presence == Presence::Loose,
+    |held| (held.slot().is_none(), held.latched_frame()),
     |frame| Shared::noted(frame, None)
 );
 kind!(
     ExclusiveKind,
     Exclusive,
-    |held| held.slot.is_none(),
+    |held| (held.slot.is_none(), held.frame),
     |frame| Exclusive::held(frame, None)
 );
-kind!(PinnedKind, Pinned, |held| true, |frame| Pinned { frame });
-kind!(LoadingKind, Loading, |held| true, |frame| Loading { frame });
+kind!(PinnedKind, Pinned, |held| (true, held.frame), |frame| Pinned { frame });
+kind!(LoadingKind, Loading, |held| (true, held.frame), |frame| Loading { frame });
 
 /// A token of kind `K` together with whatever owns its frames.
 pub(crate) struct Owned<K: Kind, T: FrameOwner> {

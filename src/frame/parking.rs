@@ -15,10 +15,10 @@ use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 
-use super::threads::Tally;
+use super::threads::{Slot, Tally};
 use super::{Descriptor, Frame, FrameId, Frames, status};
 use crate::page_id::PageId;
-use crate::sync::atomic::{Ordering, fence};
+use crate::sync::atomic::{AtomicUsize, Ordering, fence};
 use crate::sync::{Condvar, Mutex, Spin, barrier};
 
 /// After this long a waiter starves. A thread sleeps that long on a timer, which covers for a lost
@@ -96,16 +96,24 @@ impl Queue {
     }
 }
 
-pub(super) struct ParkingLot(Box<[CachePadded<Mutex<Queue>>]>);
+pub(super) struct ParkingLot {
+    queues: Box<[CachePadded<Mutex<Queue>>]>,
+    /// The queued writers that wait for readers. While there are none, an announced reader need not
+    /// look at its frame's sleepers flag. Where releases need a real fence it starts at 1.
+    draining: CachePadded<AtomicUsize>,
+}
 
 impl ParkingLot {
-    pub(super) fn new(frames: usize) -> Self {
+    pub(super) fn new(frames: usize, fenced: bool) -> Self {
         let queues = 0..(frames / 32).clamp(1, 256);
-        Self(queues.map(|_| CachePadded::default()).collect())
+        Self {
+            queues: queues.map(|_| CachePadded::default()).collect(),
+            draining: AtomicUsize::new(fenced.into()).into(),
+        }
     }
 
     fn queue(&self, frame: FrameId) -> &Mutex<Queue> {
-        &self.0[frame.index() % self.0.len()]
+        &self.queues[frame.index() % self.queues.len()]
     }
 }
 
@@ -139,6 +147,10 @@ impl Wait<'_> {
         let (ticket, _) = *self.queued.get_or_insert_with(|| {
             if self.awaited != Awaited::Status {
                 frames.threads.add(Tally::LatchWaits, 1);
+            }
+            if self.awaited == Awaited::Readers {
+                // Ordered, like the flag, by the barrier before the sleep.
+                frames.parking.draining.fetch_add(1, Ordering::Relaxed);
             }
             queue.last_ticket += 1;
             (queue.last_ticket, Instant::now())
@@ -218,6 +230,9 @@ impl Drop for Wait<'_> {
         let Some((ticket, _)) = self.queued else {
             return;
         };
+        if self.awaited == Awaited::Readers {
+            (self.frame.frames.parking.draining).fetch_sub(1, Ordering::Relaxed);
+        }
         let mut queue = self.queue().lock();
         let place = queue.waiters.iter().position(|old| old.ticket == ticket);
         let _dropped_unlocked = place.map(|place| queue.waiters.remove(place));
@@ -259,6 +274,22 @@ impl Wake for Alarm {
 }
 
 impl Frames {
+    /// Ends the announcement in `slot` of a reader of the frame at `index`.
+    #[inline(always)]
+    pub(super) fn end_announcement(&self, slot: Slot<'_>, index: usize) {
+        slot.clear();
+        barrier::light();
+        if self.parking.draining.load(Ordering::Relaxed) != 0 {
+            self.wake_writer(index);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wake_writer(&self, index: usize) {
+        self.get(FrameId(index as u32)).released();
+    }
+
     #[cold]
     #[inline(never)]
     fn wake(&self, descriptor: &Descriptor) {

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Deref;
 
 use crate::error::{Error, Result};
-use crate::sync::atomic::{AtomicU32, AtomicU64};
+use crate::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 /// How much of a region will be touched.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -118,6 +118,8 @@ macro_rules! zero_valid {
 pub(super) use zero_valid;
 
 // SAFETY: an atomic integer has the layout of its integer.
+zero_valid!(unsafe AtomicU16);
+// SAFETY: as above.
 zero_valid!(unsafe AtomicU32);
 // SAFETY: as above.
 zero_valid!(unsafe AtomicU64);

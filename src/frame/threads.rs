@@ -22,6 +22,8 @@ const _: () = assert!((MAX_FRAMES as u64) << MODE_BITS < 1 << VERSION_SHIFT);
 /// How a guard holds its frame.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {
+    /// Announced by [invitation](super::invitation).
+    Invited = 0,
     Announced = 1,
     Counted = 2,
     Exclusive = 3,
@@ -38,7 +40,8 @@ impl Entry {
         Self(version + Self::noting(frame, Mode::Announced).0)
     }
 
-    /// A latch that shows in the latch word keeps its page in the frame, and needs no version.
+    /// No version is needed for a latch that shows in the latch word, nor for an invited reader,
+    /// who can only be after the page whose home the frame is.
     #[inline(always)]
     pub(super) fn noting(frame: Frame<'_>, mode: Mode) -> Self {
         Self(((frame.index as u64) << MODE_BITS) + mode as u64)
@@ -71,6 +74,7 @@ impl Slot<'_> {
         self.0.store(0, Release);
     }
 
+    #[inline(always)]
     pub(super) fn is(self, other: Self) -> bool {
         std::ptr::eq(self.0, other.0)
     }
@@ -165,8 +169,9 @@ impl Threads {
     }
 
     /// Stands in where a hold has no slot. It is never written.
+    #[inline(always)]
     pub(super) fn no_slot(&self) -> Slot<'_> {
-        Slot(&self.slots(0)[0])
+        Slot(&self.rows.wrapping(0).slots[0])
     }
 
     fn entries(&self, thread: usize) -> impl Iterator<Item = Entry> {
@@ -222,13 +227,17 @@ impl<'a> Frame<'a> {
     /// The slots of the page's announced readers. Complete only after the fence of rule 3.
     pub(super) fn announcements(self, latch: latch::Snapshot) -> impl Iterator<Item = Slot<'a>> {
         let wanted = Entry::announcing(self, latch.version());
+        let invited = match self.is_home() {
+            true => Entry::noting(self, Mode::Invited),
+            false => wanted,
+        };
         let rows = match latch.is_biased() {
             true => self.frames.threads.rows(),
             false => &[],
         };
         (rows.iter().flat_map(|row| &row.slots[..NEAR_SLOTS]))
             // Acquire pairs with `Slot::clear` and `Slot::fill`.
-            .filter(move |slot| slot.load(Acquire) == wanted.0)
+            .filter(move |slot| [wanted, invited].contains(&Entry(slot.load(Acquire))))
             .map(Slot)
     }
 
@@ -237,6 +246,7 @@ impl<'a> Frame<'a> {
         let thread = ThreadIndex::current().get();
         let wanted = [
             (Mode::Announced, Entry::announcing(self, latch.version())),
+            (Mode::Invited, Entry::noting(self, Mode::Invited)),
             (Mode::Counted, Entry::noting(self, Mode::Counted)),
             (Mode::Exclusive, Entry::noting(self, Mode::Exclusive)),
         ];

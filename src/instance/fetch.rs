@@ -1,11 +1,11 @@
 //! From a page id to a hold on the page: the hit path, and the loop around everything else.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::load::Reservation;
 use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
-use crate::frame::{Frame, FrameId, HitPath, Hold, Loading, Patience, Refusal, Request, ThreadIndex, Tracking};
+use crate::frame::{Frame, FrameId, HitPath, Hold, Loading, Patience, Refusal, Request, Stamp, ThreadIndex, Tracking};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival, Clock, Slot};
 
@@ -30,6 +30,30 @@ impl<H> Lookup<H> {
     }
 }
 
+/// A hit that is about to be counted, in a counter that only the calling thread writes.
+struct NextHit<'a> {
+    counter: &'a AtomicU64,
+    count: u64,
+}
+
+impl<'a> NextHit<'a> {
+    #[inline(always)]
+    fn of(counter: &'a AtomicU64) -> Self {
+        let count = counter.load(Relaxed) + 1;
+        Self { counter, count }
+    }
+
+    #[inline(always)]
+    fn is_news_to_the_clock(&self) -> bool {
+        self.count.is_multiple_of(Clock::HITS_PER_NOTE)
+    }
+
+    #[inline(always)]
+    fn count(self) {
+        self.counter.store(self.count, Relaxed);
+    }
+}
+
 impl Core {
     /// The hit path, for the calling thread's own use. When pages miss the processor's caches, its
     /// instruction count decides how many of those misses overlap.
@@ -41,6 +65,13 @@ impl Core {
         // the descriptor holds up the hits that follow.
         let by_id = || &row.hits[self.routing.counter_of(page)];
         let (frame, hits) = match self.frames.home_for_hit(page) {
+            Some(frame) if H::is_invited(frame, self.stamp()) => {
+                let next = NextHit::of(by_id());
+                if next.is_news_to_the_clock() {
+                    return None;
+                }
+                return H::acquire_invited(frame, row).inspect(|_| next.count());
+            }
             Some(frame) => (frame, by_id()),
             None => {
                 // For the layout alone: where pages come and go, misses outweigh two jumps.
@@ -52,13 +83,16 @@ impl Core {
                 }
             }
         };
-        let count = hits.load(Relaxed) + 1;
-        if count.is_multiple_of(Clock::HITS_PER_NOTE) || !self.clock.is_current(frame.history()) {
+        let next = NextHit::of(hits);
+        if next.is_news_to_the_clock() || !self.clock.is_current(frame.history()) {
             return None;
         }
-        let hold = H::acquire_quickly(frame, page, row)?;
-        hits.store(count, Relaxed);
-        Some(hold)
+        H::acquire_quickly(frame, page, row).inspect(|_| next.count())
+    }
+
+    #[inline(always)]
+    fn stamp(&self) -> Stamp {
+        Stamp::at(self.clock.now())
     }
 
     /// Lets hits go on. The caller keeps a census out, by the lock of any instance.
@@ -81,8 +115,9 @@ impl Core {
         }
     }
 
-    /// Tells the statistics and the policy of a hit on a frame that the caller holds.
-    pub(crate) fn record_hit(&self, frame: Frame<'_>, access: Access) {
+    /// Tells the statistics and the policy of a hit.
+    pub(crate) fn record_hit<'a>(&self, hold: &impl Hold<'a>, access: Access) {
+        let frame = hold.frame();
         let thread = ThreadIndex::current();
         if thread.is_shared() {
             self.counters.count(frame.account(), Event::Hit);
@@ -92,11 +127,11 @@ impl Core {
                 true => &self.frames.row(thread).hits[self.routing.counter_of(frame.page())],
                 false => self.counters.hits(thread, frame.account()),
             };
-            let count = hits.load(Relaxed) + 1;
-            hits.store(count, Relaxed);
-            if count.is_multiple_of(Clock::HITS_PER_NOTE) {
+            let next = NextHit::of(hits);
+            if next.is_news_to_the_clock() {
                 self.clock.note_hits();
             }
+            next.count();
         }
         if self.policy_locks {
             let mut state = self.home(frame.page()).lock();
@@ -104,7 +139,11 @@ impl Core {
         } else if access == Access::Scan {
             self.clock.touch_by_scan(frame.history());
         } else {
+            let stamp = self.stamp();
             self.clock.touch(frame.history());
+            if self.spare.gives_homes() {
+                hold.invite_others(stamp);
+            }
         }
     }
 
@@ -158,7 +197,7 @@ impl Core {
             if let Some(frame) = self.find_unhalted(page) {
                 match self.hold_in(frame, request)? {
                     Lookup::Held(hold) => {
-                        self.record_hit(frame, access);
+                        self.record_hit(&hold, access);
                         return Ok(Some(hold));
                     }
                     Lookup::Latched => return Ok(None),

@@ -103,7 +103,7 @@ impl<'a> Fetch<'a> {
         };
         // A load has counted the access already.
         if self.loads == 0 {
-            self.pool.core.record_hit(latch.frame(), Access::Normal);
+            self.pool.core.record_hit(&latch, Access::Normal);
         }
         Ok(Some(latch))
     }

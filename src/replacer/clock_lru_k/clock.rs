@@ -106,7 +106,7 @@ impl Clock {
     }
 
     #[inline]
-    pub(super) fn now(&self) -> Tick {
+    pub(crate) fn now(&self) -> Tick {
         self.now.load(Relaxed)
     }
 }
