@@ -8,7 +8,9 @@ use std::mem;
 use super::latch::Snapshot;
 use super::parking::{Awaited, finish_now};
 use super::threads::{Entry, Mode, Row, Slot};
-use super::{Exclusive, Frame, Frames, Loading, Patience, Pinned, Shared, Stamp, ThreadIndex, Tracking};
+use super::{
+    Exclusive, Frame, Frames, Home, Loading, Patience, Pinned, Shared, Stamp, ThreadIndex, Tracking,
+};
 use crate::page_id::PageId;
 use crate::sync::Spin;
 use crate::sync::atomic::{Ordering::SeqCst, fence};
@@ -51,13 +53,13 @@ pub(crate) trait Hold<'a>: Sized {
 
     /// Whether the frame has an invitation for this kind of hold. Only a hint.
     #[inline(always)]
-    fn is_invited(_: Frame<'a>, _: Stamp) -> bool {
+    fn is_invited(_: Home<'a>, _: Stamp) -> bool {
         false
     }
 
     /// The hold on the page whose home the frame is, if it has an invitation.
     #[inline(always)]
-    fn acquire_invited(_: Frame<'a>, _: &'a Row) -> Option<Self> {
+    fn acquire_invited(_: Home<'a>, _: &'a Row) -> Option<Self> {
         None
     }
 
@@ -72,15 +74,37 @@ pub(crate) trait Hold<'a>: Sized {
 
     fn frame(&self) -> Frame<'a>;
 
-    /// The same hold, which is on one of `frames`. The compiler then knows that, and does not
-    /// spend a register of the caller's on it.
-    fn known_in(self, frames: &'a Frames) -> Self;
+    /// The hold's reference to its frames.
+    ///
+    /// # Safety
+    /// It must go on referring to the same frames.
+    unsafe fn frames_mut(&mut self) -> &mut &'a Frames;
 }
 
-#[inline(always)]
-fn restate<'a>(frames: &mut &'a Frames, same: &'a Frames) {
-    assert!(std::ptr::eq(*frames, same));
-    *frames = same;
+impl Frames {
+    /// `quick`, or else what `slow` gives. The compiler then knows that the hold is on these frames
+    /// either way, and spends no register of the caller's on saying so.
+    #[inline(always)]
+    pub(crate) fn either<'a, H: Hold<'a>, E>(
+        &'a self,
+        quick: Option<H>,
+        slow: impl FnOnce() -> Result<H, E>,
+    ) -> Result<H, E> {
+        let mut hold = match quick {
+            Some(hold) => self.checked(hold),
+            None => self.checked(slow()?),
+        };
+        // SAFETY: `checked` found it to be the same.
+        unsafe { *hold.frames_mut() = self };
+        Ok(hold)
+    }
+
+    #[inline(always)]
+    fn checked<'a, H: Hold<'a>>(&'a self, mut hold: H) -> H {
+        // SAFETY: it is only read.
+        assert!(std::ptr::eq(*unsafe { hold.frames_mut() }, self));
+        hold
+    }
 }
 
 impl<'a> Hold<'a> for Shared<'a> {
@@ -95,21 +119,21 @@ impl<'a> Hold<'a> for Shared<'a> {
         if let Some(version) = seen.version_if_quiet() {
             return frame.try_announce(slot, seen, version);
         }
-        let open = seen.admits_counted() && !frame.descriptor.status.peek().is_gated();
-        (open && latch.try_add_reader(seen)).then(|| {
+        // The gate does not matter: a reader keeps no starving waiter from its turn.
+        (seen.admits_counted() && latch.try_add_reader(seen)).then(|| {
             slot.fill(Entry::noting(frame, Mode::Counted));
             Self::noted(frame, Some(slot))
         })
     }
 
     #[inline(always)]
-    fn is_invited(frame: Frame<'a>, stamp: Stamp) -> bool {
-        frame.invites(stamp)
+    fn is_invited(home: Home<'a>, stamp: Stamp) -> bool {
+        home.invites(stamp)
     }
 
     #[inline(always)]
-    fn acquire_invited(frame: Frame<'a>, row: &'a Row) -> Option<Self> {
-        frame.accept_invitation(row)
+    fn acquire_invited(home: Home<'a>, row: &'a Row) -> Option<Self> {
+        home.accept_invitation(row)
     }
 
     fn invite_others(&self, stamp: Stamp) {
@@ -133,9 +157,8 @@ impl<'a> Hold<'a> for Shared<'a> {
     }
 
     #[inline(always)]
-    fn known_in(mut self, frames: &'a Frames) -> Self {
-        restate(&mut self.frames, frames);
-        self
+    unsafe fn frames_mut(&mut self) -> &mut &'a Frames {
+        &mut self.frames
     }
 }
 
@@ -144,9 +167,8 @@ impl<'a> Hold<'a> for Exclusive<'a> {
     fn acquire_quickly(frame: Frame<'a>, page: PageId, row: &'a Row) -> Option<Self> {
         let slot = row.vacant_near()?;
         let latch = &frame.descriptor.latch;
-        // The exchange tests that it is idle.
-        let seen = latch.load().as_idle();
-        if frame.page() != page || !seen.is_ready() || !latch.try_lock_idle(seen) {
+        let seen = latch.load();
+        if frame.page() != page || !seen.is_idle() || !latch.try_lock_idle(seen) {
             return None;
         }
         // Only now, since a save can come and go until the latch is ours.
@@ -174,9 +196,8 @@ impl<'a> Hold<'a> for Exclusive<'a> {
     }
 
     #[inline(always)]
-    fn known_in(mut self, frames: &'a Frames) -> Self {
-        restate(&mut self.frame.frames, frames);
-        self
+    unsafe fn frames_mut(&mut self) -> &mut &'a Frames {
+        &mut self.frame.frames
     }
 }
 
@@ -200,9 +221,8 @@ impl<'a> Hold<'a> for Pinned<'a> {
     }
 
     #[inline(always)]
-    fn known_in(mut self, frames: &'a Frames) -> Self {
-        restate(&mut self.frame.frames, frames);
-        self
+    unsafe fn frames_mut(&mut self) -> &mut &'a Frames {
+        &mut self.frame.frames
     }
 }
 
@@ -291,10 +311,10 @@ impl<'a> Frame<'a> {
         slot.announce(Entry::announcing(self, version));
         // The load also orders this reader after a writer that came and went since `seen`.
         if (self.descriptor.latch.load_after_announcing()).still_admits_announced(seen) {
-            return Some(Shared::announced(self, slot, self.usable_bytes()));
+            return Some(Shared::announced(self.frames, slot, self.usable_bytes()));
         }
         std::hint::cold_path();
-        self.frames.end_announcement(slot, self.index);
+        self.frames.end_announcement(slot, self.all_bytes());
         None
     }
 
@@ -334,7 +354,6 @@ impl<'a> Frame<'a> {
     }
 
     fn try_read(self, request: Request, has_turn: bool) -> Result<Shared<'a>, Refusal> {
-        let spin = Spin::default();
         loop {
             let seen = self.latch_of(request.page)?;
             if self.must_queue(seen, has_turn) {
@@ -361,7 +380,7 @@ impl<'a> Frame<'a> {
             if self.descriptor.latch.try_add_reader(seen) {
                 return Ok(Shared::counted(self, request.tracking));
             }
-            spin.lost_race();
+            Spin::lost_race();
         }
     }
 
@@ -371,7 +390,6 @@ impl<'a> Frame<'a> {
         request: Request,
         has_turn: bool,
     ) -> Result<Option<Pending<'a>>, Refusal> {
-        let spin = Spin::default();
         loop {
             let seen = self.latch_of(request.page)?;
             if !seen.is_idle() && self.blocking_guard(request, seen).is_some() {
@@ -387,7 +405,7 @@ impl<'a> Frame<'a> {
             } else if self.descriptor.latch.try_lock_idle(seen) {
                 return Ok(None);
             }
-            spin.lost_race();
+            Spin::lost_race();
         }
     }
 
@@ -407,7 +425,6 @@ impl<'a> Frame<'a> {
     }
 
     fn try_pin(self, page: PageId) -> Result<Pinned<'a>, Refusal> {
-        let spin = Spin::default();
         loop {
             let seen = self.descriptor.status.load();
             if !seen.is_open() || self.page() != page {
@@ -419,7 +436,7 @@ impl<'a> Frame<'a> {
             if self.descriptor.status.try_pin(seen) {
                 return Ok(Pinned::counted(self));
             }
-            spin.lost_race();
+            Spin::lost_race();
         }
     }
 }

@@ -54,6 +54,12 @@ mod real {
             }
         }
 
+        /// The inverse of [`bytes`](Self::bytes).
+        #[inline(always)]
+        pub(in crate::frame) fn index_of(&self, bytes: PageBytes<'_>) -> usize {
+            bytes.start.addr().wrapping_sub(self.origin.addr()) >> self.page_size.trailing_zeros()
+        }
+
         /// Returns the memory of the frames `first..=last` to the system.
         ///
         /// # Safety
@@ -135,6 +141,13 @@ mod model {
 
         pub(in crate::frame) fn bytes(&self, index: usize, len: usize) -> PageBytes<'_> {
             PageBytes(&self.pages[index - 1], len)
+        }
+
+        pub(in crate::frame) fn index_of(&self, bytes: PageBytes<'_>) -> usize {
+            self.pages
+                .element_offset(bytes.0)
+                .expect("it is of this arena")
+                + 1
         }
 
         pub(in crate::frame) unsafe fn release(&self, first: FrameId, last: FrameId) {

@@ -5,7 +5,7 @@ use std::mem;
 use super::arena::PageBytes;
 use super::latch::Snapshot;
 use super::threads::{Entry, Mode, Slot, Tally};
-use super::{Descriptor, Frame, FrameId, Frames, ThreadIndex};
+use super::{Descriptor, Frame, Frames, ThreadIndex};
 use crate::page_id::Lsn;
 
 /// Whether a hold belongs to the calling thread.
@@ -18,6 +18,14 @@ pub(crate) enum Tracking {
 }
 
 impl Frames {
+    #[inline(always)]
+    fn end_note(&self, slot: Option<Slot<'_>>) {
+        match slot {
+            Some(slot) => slot.clear(),
+            None => self.end_loose_hold(),
+        }
+    }
+
     #[cold]
     #[inline(never)]
     fn end_loose_hold(&self) {
@@ -38,22 +46,13 @@ impl<'a> Frame<'a> {
         }
         slot
     }
-
-    #[inline(always)]
-    fn end_note(self, slot: Option<Slot<'_>>) {
-        match slot {
-            Some(slot) => slot.clear(),
-            None => self.frames.end_loose_hold(),
-        }
-    }
 }
 
 /// The read latch of a frame, counted or announced.
 ///
-/// It is not made of a [`Frame`], since an invited reader never computes its descriptor's address.
+/// It is not made of a [`Frame`], which would take two more of the caller's registers.
 pub(crate) struct Shared<'a> {
     pub(super) frames: &'a Frames,
-    index: usize,
     bytes: PageBytes<'a>,
     /// An announced reader has one. A counted one has its note there, or else a stand-in.
     slot: Slot<'a>,
@@ -64,10 +63,9 @@ pub(crate) struct Shared<'a> {
 impl<'a> Shared<'a> {
     /// Wraps a read latch that the caller has announced in `slot`.
     #[inline(always)]
-    pub(super) fn announced(frame: Frame<'a>, slot: Slot<'a>, bytes: PageBytes<'a>) -> Self {
+    pub(super) fn announced(frames: &'a Frames, slot: Slot<'a>, bytes: PageBytes<'a>) -> Self {
         Self {
-            frames: frame.frames,
-            index: frame.index,
+            frames,
             bytes,
             slot,
             counted_in: None,
@@ -79,7 +77,6 @@ impl<'a> Shared<'a> {
     pub(super) fn noted(frame: Frame<'a>, slot: Option<Slot<'a>>) -> Self {
         Self {
             frames: frame.frames,
-            index: frame.index,
             bytes: frame.usable_bytes(),
             slot: slot.unwrap_or_else(|| frame.frames.threads.no_slot()),
             counted_in: Some(frame.descriptor),
@@ -93,7 +90,7 @@ impl<'a> Shared<'a> {
 
     #[inline(always)]
     pub(super) fn latched_frame(&self) -> Frame<'a> {
-        self.frames.get(FrameId(self.index as u32))
+        self.frames.frame_of(self.bytes)
     }
 
     #[inline(always)]
@@ -125,16 +122,11 @@ impl Drop for Shared<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         let Some(descriptor) = self.counted_in else {
-            return self.frames.end_announcement(self.slot, self.index);
-        };
-        let frame = Frame {
-            frames: self.frames,
-            descriptor,
-            index: self.index,
+            return self.frames.end_announcement(self.slot, self.bytes);
         };
         descriptor.latch.remove_reader();
-        frame.end_note(self.slot());
-        frame.released();
+        self.frames.end_note(self.slot());
+        self.frames.released(descriptor);
     }
 }
 
@@ -208,7 +200,7 @@ impl Drop for Exclusive<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         self.frame.descriptor.latch.unlock_to(self.unlocked);
-        self.frame.end_note(self.slot);
+        self.frame.frames.end_note(self.slot);
         self.frame.released();
     }
 }

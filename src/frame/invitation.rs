@@ -9,8 +9,8 @@
 //! records the access, and renews it.
 
 use super::region::{Density, ZeroedArray};
-use super::threads::{Entry, Mode, Row};
-use super::{Frame, FrameId, Shared};
+use super::threads::{Entry, Row};
+use super::{Frame, FrameId, Home, Shared};
 use crate::error::Result;
 use crate::sync::atomic::AtomicU16;
 use crate::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
@@ -47,37 +47,47 @@ impl Invitations {
     }
 }
 
-impl<'a> Frame<'a> {
+impl<'a> Home<'a> {
     #[inline(always)]
     fn invitation(self) -> &'a AtomicU16 {
-        // SAFETY: a `Frame` has the index of a descriptor, and there are as many stamps.
+        // SAFETY: the index is that of a descriptor, and there are as many stamps.
         unsafe { self.frames.invitations.stamps.get_unchecked(self.index) }
-    }
-
-    pub(super) fn is_home(self) -> bool {
-        FrameId::home_of(self.page()) == Some(self.id())
     }
 
     /// Only a hint.
     #[inline(always)]
-    pub(crate) fn invites(self, stamp: Stamp) -> bool {
+    pub(super) fn invites(self, stamp: Stamp) -> bool {
         self.invitation().load(Relaxed) == stamp.0
     }
 
     /// The read latch on the page whose home this is.
     #[inline(always)]
     pub(super) fn accept_invitation(self, row: &'a Row) -> Option<Shared<'a>> {
+        let (frames, invitation) = (self.frames, self.invitation());
         let slot = row.vacant_near()?;
-        slot.announce(Entry::noting(self, Mode::Invited));
+        slot.announce(Entry::invited(self.index));
         // Also pairs with the store in `invite`, which orders this reader after the last writer.
-        if self.invitation().load(SeqCst) == WITHDRAWN {
+        if invitation.load(SeqCst) == WITHDRAWN {
             std::hint::cold_path();
-            self.frames.end_announcement(slot, self.index);
+            frames.end_announcement(slot, self.frame().all_bytes());
             return None;
         }
-        let usable = self.frames.invitations.usable.load(Relaxed);
-        let bytes = self.frames.arena.bytes(self.index, usable);
-        Some(Shared::announced(self, slot, bytes))
+        let usable = frames.invitations.usable.load(Relaxed);
+        Some(Shared::announced(
+            frames,
+            slot,
+            frames.arena.bytes(self.index, usable),
+        ))
+    }
+}
+
+impl<'a> Frame<'a> {
+    fn invitation(self) -> &'a AtomicU16 {
+        &self.frames.invitations.stamps[self.index]
+    }
+
+    pub(super) fn is_home(self) -> bool {
+        FrameId::home_of(self.page()) == Some(self.id())
     }
 
     /// Whether there was an invitation. The caller is the pending writer, and adds the fence.
@@ -95,8 +105,14 @@ impl Shared<'_> {
     /// the invitation once it has seen this latch end.
     pub(super) fn invite(&self, stamp: Stamp) {
         let frame = self.latched_frame();
-        if !frame.invites(stamp) && frame.descriptor.latch.load().admits_announced() && frame.is_home() {
-            let (usable, len) = (&frame.frames.invitations.usable, frame.tenant().usable as usize);
+        if frame.invitation().load(Relaxed) != stamp.0
+            && frame.descriptor.latch.load().admits_announced()
+            && frame.is_home()
+        {
+            let (usable, len) = (
+                &frame.frames.invitations.usable,
+                frame.tenant().usable as usize,
+            );
             if usable.load(Relaxed) != len {
                 usable.store(len, Relaxed);
             }

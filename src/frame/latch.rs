@@ -10,10 +10,10 @@
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-const READER_BITS: u32 = 19;
+const READER_BITS: u32 = 18;
 const FLAG_BITS: u32 = 5;
 /// The streak counts reads since the last write, until its top bit, `RIPE`, is set.
-const STREAK_BITS: u32 = 7;
+const STREAK_BITS: u32 = 8;
 const STREAK_SHIFT: u32 = READER_BITS + FLAG_BITS;
 /// The version counts the pages that the frame has held. The bit below it is unused, so that every
 /// mask of the hit path fits a signed 32-bit operand.
@@ -36,7 +36,7 @@ const VERSION: u64 = u64::MAX << VERSION_SHIFT;
 /// The top bit of `READERS`. No more are admitted once it is set.
 const FULL: u64 = 1 << (READER_BITS - 1);
 /// The next reader sets the bias. Revoking it costs what dozens of reads gain, so after a write a
-/// page must be read 64 times in a row.
+/// page must be read 128 times in a row.
 const RIPE: u64 = 1 << (STREAK_SHIFT + STREAK_BITS - 1);
 const STREAK_STEP: u64 = if cfg!(loom) { RIPE } else { 1 << STREAK_SHIFT };
 /// A page that was just loaded or created needs only a few reads.
@@ -121,12 +121,6 @@ impl Snapshot {
     #[inline(always)]
     pub(super) fn is_idle(self) -> bool {
         self.0 & (IN_USE | READY) == READY
-    }
-
-    /// What a ready word would be if it were idle.
-    #[inline(always)]
-    pub(super) fn as_idle(self) -> Self {
-        Self(self.0 & !IN_USE)
     }
 
     #[inline(always)]

@@ -29,13 +29,13 @@ pub(crate) use lifecycle::{Claimed, IfDirty, Loading, Obstacle};
 pub(crate) use mint::EmptyFrame;
 pub(crate) use owned::{ExclusiveKind, FrameOwner, LoadingKind, Owned, PinnedKind, SharedKind};
 pub(crate) use parking::Patience;
-pub(crate) use reach::HitPath;
+pub(crate) use reach::{HitPath, Home};
 pub(crate) use region::{Density, ZeroValid, ZeroedArray};
 pub(crate) use save::{Copying, SaveAttempt, Saving};
 pub(crate) use thread_index::{MAX_THREADS, ThreadIndex};
 pub(crate) use threads::Row;
 
-use arena::Arena;
+use arena::{Arena, PageBytes};
 use descriptor::Descriptor;
 use invitation::Invitations;
 use mint::Mint;
@@ -102,6 +102,11 @@ impl Frames {
             descriptor: &self.descriptors[id.index()],
             index: id.index(),
         }
+    }
+
+    #[inline(always)]
+    fn frame_of(&self, bytes: PageBytes<'_>) -> Frame<'_> {
+        self.get(FrameId(self.arena.index_of(bytes) as u32))
     }
 
     #[inline(always)]

@@ -60,8 +60,12 @@ kind!(
     |held| (held.slot.is_none(), held.frame),
     |frame| Exclusive::held(frame, None)
 );
-kind!(PinnedKind, Pinned, |held| (true, held.frame), |frame| Pinned { frame });
-kind!(LoadingKind, Loading, |held| (true, held.frame), |frame| Loading { frame });
+kind!(PinnedKind, Pinned, |held| (true, held.frame), |frame| {
+    Pinned { frame }
+});
+kind!(LoadingKind, Loading, |held| (true, held.frame), |frame| {
+    Loading { frame }
+});
 
 /// A token of kind `K` together with whatever owns its frames.
 pub(crate) struct Owned<K: Kind, T: FrameOwner> {

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 
 use super::threads::{Slot, Tally};
-use super::{Descriptor, Frame, FrameId, Frames, status};
+use super::{Descriptor, Frame, FrameId, Frames, PageBytes, status};
 use crate::page_id::PageId;
 use crate::sync::atomic::{AtomicUsize, Ordering, fence};
 use crate::sync::{Condvar, Mutex, Spin, barrier};
@@ -184,7 +184,7 @@ impl Wait<'_> {
     ) -> Result<T, bool> {
         let relies_on_timer = has_timer && !cfg!(loom) && !self.is_overdue();
         self.enqueue(waker);
-        // Pairs with the barrier in `Frame::released`.
+        // Pairs with the barrier in `Frames::released`.
         let sure = !relies_on_timer && (self.awaited == Awaited::Status || barrier::heavy());
         attempt(self.has_turn()).ok_or(sure)
     }
@@ -274,13 +274,13 @@ impl Wake for Alarm {
 }
 
 impl Frames {
-    /// Ends the announcement in `slot` of a reader of the frame at `index`.
+    /// Ends the announcement in `slot` of a reader of `bytes`.
     #[inline(always)]
-    pub(super) fn end_announcement(&self, slot: Slot<'_>, index: usize) {
+    pub(super) fn end_announcement(&self, slot: Slot<'_>, bytes: PageBytes<'_>) {
         slot.clear();
         barrier::light();
         if self.parking.draining.load(Ordering::Relaxed) != 0 {
-            self.wake_writer(index);
+            self.wake_writer(self.arena.index_of(bytes));
         }
     }
 
@@ -288,6 +288,15 @@ impl Frames {
     #[inline(never)]
     fn wake_writer(&self, index: usize) {
         self.get(FrameId(index as u32)).released();
+    }
+
+    /// Follows every release of a latch that shows in the latch word.
+    #[inline(always)]
+    pub(super) fn released(&self, descriptor: &Descriptor) {
+        barrier::light();
+        if descriptor.status.peek().may_have_sleepers() {
+            self.wake(descriptor);
+        }
     }
 
     #[cold]
@@ -335,11 +344,9 @@ impl Frame<'_> {
         }
     }
 
-    /// Follows every release of the latch or of a slot.
     #[inline(always)]
     pub(super) fn released(self) {
-        barrier::light();
-        self.status_changed(self.descriptor.status.peek());
+        self.frames.released(self.descriptor);
     }
 
     /// Follows every change of the status word that someone may wait for.

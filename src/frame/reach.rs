@@ -36,6 +36,22 @@ impl FrameId {
     }
 }
 
+/// A page's home frame. Unlike a [`Frame`], it has not looked up the descriptor.
+#[derive(Clone, Copy)]
+pub(crate) struct Home<'a> {
+    pub(super) frames: &'a Frames,
+    /// That of a descriptor.
+    pub(super) index: usize,
+}
+
+impl<'a> Home<'a> {
+    #[inline(always)]
+    pub(crate) fn frame(self) -> Frame<'a> {
+        // SAFETY: the index is that of a descriptor.
+        unsafe { self.frames.get_unchecked(self.index) }
+    }
+}
+
 impl Frames {
     pub(crate) fn set_hit_path(&self, path: HitPath) {
         let all = self.descriptors.len();
@@ -55,11 +71,12 @@ impl Frames {
 
     /// The page's home frame, if that is where hits look.
     #[inline(always)]
-    pub(crate) fn home_for_hit(&self, page: PageId) -> Option<Frame<'_>> {
+    pub(crate) fn home_for_hit(&self, page: PageId) -> Option<Home<'_>> {
         let number = u64::from(page);
-        // SAFETY: `homes` is less than the number of descriptors.
-        (number < self.reach.homes.load(Relaxed) as u64)
-            .then(|| unsafe { self.get_unchecked(number as usize + 1) })
+        (number < self.reach.homes.load(Relaxed) as u64).then(|| Home {
+            frames: self,
+            index: number as usize + 1,
+        })
     }
 
     /// The frame, if hits may use it.

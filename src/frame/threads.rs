@@ -22,8 +22,6 @@ const _: () = assert!((MAX_FRAMES as u64) << MODE_BITS < 1 << VERSION_SHIFT);
 /// How a guard holds its frame.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {
-    /// Announced by [invitation](super::invitation).
-    Invited = 0,
     Announced = 1,
     Counted = 2,
     Exclusive = 3,
@@ -40,8 +38,13 @@ impl Entry {
         Self(version + Self::noting(frame, Mode::Announced).0)
     }
 
-    /// No version is needed for a latch that shows in the latch word, nor for an invited reader,
-    /// who can only be after the page whose home the frame is.
+    /// An invited reader needs none: it can only be after the page whose home the frame is.
+    #[inline(always)]
+    pub(super) fn invited(frame_index: usize) -> Self {
+        Self((frame_index as u64) << MODE_BITS)
+    }
+
+    /// Nor does a latch that shows in the latch word, and so keeps its page in the frame.
     #[inline(always)]
     pub(super) fn noting(frame: Frame<'_>, mode: Mode) -> Self {
         Self(((frame.index as u64) << MODE_BITS) + mode as u64)
@@ -228,7 +231,7 @@ impl<'a> Frame<'a> {
     pub(super) fn announcements(self, latch: latch::Snapshot) -> impl Iterator<Item = Slot<'a>> {
         let wanted = Entry::announcing(self, latch.version());
         let invited = match self.is_home() {
-            true => Entry::noting(self, Mode::Invited),
+            true => Entry::invited(self.index),
             false => wanted,
         };
         let rows = match latch.is_biased() {
@@ -246,7 +249,7 @@ impl<'a> Frame<'a> {
         let thread = ThreadIndex::current().get();
         let wanted = [
             (Mode::Announced, Entry::announcing(self, latch.version())),
-            (Mode::Invited, Entry::noting(self, Mode::Invited)),
+            (Mode::Announced, Entry::invited(self.index)),
             (Mode::Counted, Entry::noting(self, Mode::Counted)),
             (Mode::Exclusive, Entry::noting(self, Mode::Exclusive)),
         ];

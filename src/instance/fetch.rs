@@ -5,7 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::load::Reservation;
 use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
-use crate::frame::{Frame, FrameId, HitPath, Hold, Loading, Patience, Refusal, Request, Stamp, ThreadIndex, Tracking};
+use crate::frame::{
+    Frame, FrameId, HitPath, Hold, Loading, Patience, Refusal, Request, Stamp, ThreadIndex,
+    Tracking,
+};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival, Clock, Slot};
 
@@ -65,14 +68,14 @@ impl Core {
         // the descriptor holds up the hits that follow.
         let by_id = || &row.hits[self.routing.counter_of(page)];
         let (frame, hits) = match self.frames.home_for_hit(page) {
-            Some(frame) if H::is_invited(frame, self.stamp()) => {
+            Some(home) if H::is_invited(home, self.stamp()) => {
                 let next = NextHit::of(by_id());
                 if next.is_news_to_the_clock() {
                     return None;
                 }
-                return H::acquire_invited(frame, row).inspect(|_| next.count());
+                return H::acquire_invited(home, row).inspect(|_| next.count());
             }
-            Some(frame) => (frame, by_id()),
+            Some(home) => (home.frame(), by_id()),
             None => {
                 // For the layout alone: where pages come and go, misses outweigh two jumps.
                 std::hint::cold_path();
@@ -162,7 +165,8 @@ impl Core {
         request: Request,
     ) -> Result<Lookup<H>> {
         if request.tracking == Tracking::Thread
-            && let Some(hold) = H::acquire_quickly(frame, request.page, self.frames.row(ThreadIndex::current()))
+            && let Some(hold) =
+                H::acquire_quickly(frame, request.page, self.frames.row(ThreadIndex::current()))
         {
             return Ok(Lookup::Held(hold));
         }

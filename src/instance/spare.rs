@@ -96,7 +96,9 @@ impl SpareFrames {
         if self.available() == 0 {
             return None;
         }
-        self.change(|stock| (stock.free.pop_first()).or_else(|| stock.mint(|| frames.mint_lowest())))
+        self.change(|stock| {
+            (stock.free.pop_first()).or_else(|| stock.mint(|| frames.mint_lowest()))
+        })
     }
 
     pub(super) fn put(&self, frames: &Frames, empty: EmptyFrame) {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::{fmt, io, thread};
+use std::{fmt, io};
 
 use super::BufferPool;
 use super::offload::Offload;
@@ -14,6 +14,7 @@ use crate::page_id::{FileId, Lsn};
 use crate::replacer::{Policy, PolicyKind};
 use crate::scheduler::{IoBackend, Scheduler};
 use crate::storage::{MemoryStorage, Storage};
+use crate::sync::thread;
 
 const DEFAULT_MAX_FILES: usize = if cfg!(loom) { 2 } else { 256 };
 /// Smaller instances cost hit rate, since each policy sees only its own pages.
@@ -291,7 +292,7 @@ impl Builder {
 }
 
 fn default_instances(frames: usize) -> usize {
-    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     (frames / MIN_DEFAULT_FRAMES_PER_INSTANCE).clamp(1, cores.min(MAX_DEFAULT_INSTANCES))
 }
 

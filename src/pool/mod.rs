@@ -22,7 +22,6 @@ pub use saving::DirtyPage;
 
 use std::fmt;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use offload::Offload;
 
@@ -32,6 +31,7 @@ use crate::instance::Core;
 use crate::page_id::{FileId, PageId};
 use crate::replacer::Access;
 use crate::scheduler::{IoBackend, Scheduler};
+use crate::sync::thread::JoinHandle;
 
 /// A bounded set of disk pages in memory, shared by many threads.
 ///
@@ -85,11 +85,8 @@ impl BufferPool {
 
     #[inline(always)]
     fn hold<'a, H: Hold<'a>>(&'a self, id: PageId) -> Result<H> {
-        if let Some(hold) = self.core.hit(id) {
-            return Ok(hold);
-        }
-        let hold: H = self.hold_slowly(id).map_err(|error| *error)?;
-        Ok(hold.known_in(self.core.all_frames()))
+        let slow = || self.hold_slowly(id).map_err(|error| *error);
+        self.core.all_frames().either(self.core.hit(id), slow)
     }
 
     /// Its result has another layout than the caller's, so the compiler cannot have it written in
