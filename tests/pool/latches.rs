@@ -8,8 +8,12 @@ use crate::rig::*;
 
 /// Runs `test` on page 0 with each of the two kinds of read latch.
 fn with_counted_and_announced_readers(test: impl Fn(&Rig) -> Result<()>) -> Result<()> {
-    for read_mostly in [false, true] {
+    for (read_mostly, outgrown) in [(false, false), (true, false), (true, true)] {
         let pool = Rig::new(4, 2, 16);
+        // Readers may take another path while every page so far has fitted.
+        if outgrown {
+            visit(&pool, 8..16)?;
+        }
         if read_mostly {
             make_read_mostly(&pool, id(0))?;
         }

@@ -23,5 +23,6 @@ mod misuse;
 mod model;
 mod observing;
 mod owned;
+mod read_mostly;
 mod resizing;
 mod warm_restart;
