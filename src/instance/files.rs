@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::file::PageFile;
 use crate::frame::IfDirty;
 use crate::page_id::{FileId, PageId};
-use crate::sync::{Mutex, Published};
+use crate::sync::{Mutex, Published, RwLock};
 
 /// How often a detach writes a file's pages before it concludes that the file is still in use.
 const DETACH_ATTEMPTS: usize = 4;
@@ -24,11 +24,32 @@ pub(crate) struct AttachedFile {
     /// Which group of accounts is its own.
     pub(super) place: usize,
     pub(super) counts_at_attach: Counts,
-    /// Set under the locks of all instances, and read under one.
+    /// Set under `tenure` and the locks of all instances, and read under one of those.
     detached: AtomicBool,
+    /// A detach has it alone. Whatever changes the file without having a frame of it shares it, and
+    /// waits for no latch meanwhile. It comes before the locks of the instances.
+    tenure: RwLock<()>,
 }
 
 impl AttachedFile {
+    /// Keeps the file from being detached while the result lives. Afterwards it may be another's.
+    pub(super) fn keep_attached(&self) -> Result<impl Sized> {
+        let tenure = self.tenure.read();
+        match self.detached.load(Relaxed) {
+            true => Err(Error::FileNotAttached(self.pages.id())),
+            false => Ok(tenure),
+        }
+    }
+
+    /// Makes the file's finished writes durable, unless a detach has done so meanwhile.
+    pub(crate) fn sync(&self) -> Result<()> {
+        match self.keep_attached() {
+            Ok(_attached) => self.pages.sync(),
+            Err(_) if self.pages.has_failed_sync() => Err(Error::SyncFailed(self.pages.id())),
+            Err(_) => Ok(()),
+        }
+    }
+
     pub(super) fn check_live(&self, page: PageId) -> Result<()> {
         if self.detached.load(Relaxed) {
             Err(Error::FileNotAttached(page.file()))
@@ -135,6 +156,7 @@ impl Core {
             place,
             counts_at_attach: self.place_counts(place),
             detached: AtomicBool::new(false),
+            tenure: RwLock::default(),
         };
         self.files.edit(|files| files.insert(position, file.into()));
         tracing::debug!(file = %id, "attached");
@@ -146,6 +168,7 @@ impl Core {
     pub(crate) fn detach(&self, id: FileId) -> Result<()> {
         let mut registry = self.files.registry.lock();
         let file = self.attached(id)?;
+        let _tenure = file.tenure.write();
         let saved = self
             .save_and_shut_out(&file)
             .and_then(|()| file.pages.sync());

@@ -125,6 +125,7 @@ impl Core {
     ) -> Result<Exclusive<'_>> {
         let files = self.files.current();
         let file = files.get(file)?;
+        let attached = file.keep_attached()?;
         // A plain file cannot take a page back, so there the frame comes first.
         let at_hand = match file.pages.layout() {
             Layout::Plain => self.frame_for_append(file)?,
@@ -135,8 +136,7 @@ impl Core {
             None => file.pages.allocate(),
         };
         match (allocated, at_hand) {
-            (Ok(page), at_hand) => (self.hold_new(file, page, at_hand, tracking))
-                .inspect_err(|_| drop(self.delete(page))),
+            (Ok(page), at_hand) => self.hold_new(file, attached, page, at_hand, tracking),
             (Err(error), at_hand) => {
                 at_hand
                     .into_iter()
@@ -153,18 +153,25 @@ impl Core {
         self.take_frame(self.home(next).index, spare, Need::Demand)
     }
 
+    /// Latches a page that was just allocated, or else frees it again.
     fn hold_new(
         &self,
         file: &AttachedFile,
+        attached: impl Sized,
         page: PageId,
         at_hand: Option<EmptyFrame>,
         tracking: Tracking,
     ) -> Result<Exclusive<'_>> {
-        match self.reserve(file, page, Arrival::Demand(Access::Normal), at_hand)? {
-            Reservation::Ours(loading) => Ok(Exclusive::from_load(zeroed(loading), tracking)),
+        let latch = match self.reserve(file, page, Arrival::Demand(Access::Normal), at_hand) {
+            Ok(Reservation::Ours(loading)) => Ok(Exclusive::from_load(zeroed(loading), tracking)),
             // A prefetch, or a reader of a stale id, was faster.
-            _ => self.fetch_blocking(page, tracking, Access::Normal),
-        }
+            Ok(_) => {
+                drop(attached);
+                self.fetch_blocking(page, tracking, Access::Normal)
+            }
+            Err(error) => Err(error),
+        };
+        latch.inspect_err(|_| drop(self.delete_from(file, page)))
     }
 
     /// Latches a page and zeroes it, without reading it.

@@ -10,25 +10,34 @@ use crate::sync::{MutexGuard, Spin};
 
 impl Core {
     pub(crate) fn delete(&self, page: PageId) -> Result<()> {
-        self.drop_page(page, |file| file.pages.free(page))
+        self.delete_from(&*self.attached(page.file())?, page)
+    }
+
+    pub(super) fn delete_from(&self, file: &AttachedFile, page: PageId) -> Result<()> {
+        self.drop_page(file, page, || file.pages.free(page))
     }
 
     pub(crate) fn discard(&self, page: PageId) -> Result<()> {
-        self.drop_page(page, |_| Ok(()))
+        self.drop_page(&*self.attached(page.file())?, page, || Ok(()))
     }
 
     /// Drops `page`, with any changes, if `commit` succeeds. No fetch comes between the two.
-    fn drop_page(&self, page: PageId, commit: impl Fn(&AttachedFile) -> Result<()>) -> Result<()> {
-        let (file, spin) = (self.attached(page.file())?, Spin::default());
+    fn drop_page(
+        &self,
+        file: &AttachedFile,
+        page: PageId,
+        commit: impl Fn() -> Result<()>,
+    ) -> Result<()> {
+        let spin = Spin::default();
         loop {
             let mut state = self.home(page).lock();
             file.check_live(page)?;
             let Some(frame) = self.find(page) else {
-                return commit(&file);
+                return commit();
             };
             match frame.claim(IfDirty::Claim) {
                 Ok(claimed) => {
-                    commit(&file)?;
+                    commit()?;
                     self.drop_claimed(&mut state, claimed);
                     return Ok(());
                 }
@@ -47,6 +56,7 @@ impl Core {
 
     pub(crate) fn set_page_count(&self, id: FileId, pages: u64) -> Result<()> {
         let file = self.attached(id)?;
+        let _attached = file.keep_attached()?;
         let drop_cached =
             |commit: &mut dyn FnMut()| self.drop_pages(&file, pages, IfDirty::Claim, commit);
         file.pages.set_page_count(pages, drop_cached)

@@ -112,7 +112,7 @@ impl<'a> PoolFile<'a> {
     pub fn checkpoint(&self) -> Result<()> {
         let file = self.pool.core.attached(self.id)?;
         self.pool.core.flush_all(Some(self.id))?;
-        file.pages.sync()
+        file.sync()
     }
 
     /// One more than the highest page number in use.

@@ -48,7 +48,7 @@ impl BufferPool {
     /// Resident pages stay usable.
     pub fn sync(&self) -> Result<()> {
         let files = self.core.attached_files();
-        let outcomes = files.iter().map(|file| file.pages.sync());
+        let outcomes = files.iter().map(|file| file.sync());
         outcomes.fold(Ok(()), Result::and)
     }
 

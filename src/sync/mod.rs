@@ -41,6 +41,20 @@ impl<T> Mutex<T> {
     }
 }
 
+/// A reader-writer lock without poisoning, like [`Mutex`].
+#[derive(Debug, Default)]
+pub(crate) struct RwLock<T>(raw::RwLock<T>);
+
+impl<T> RwLock<T> {
+    pub(crate) fn read(&self) -> raw::RwLockReadGuard<'_, T> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn write(&self) -> raw::RwLockWriteGuard<'_, T> {
+        self.0.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 /// The condition variable that goes with [`Mutex`].
 #[derive(Debug, Default)]
 pub(crate) struct Condvar(raw::Condvar);

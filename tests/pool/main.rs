@@ -13,6 +13,7 @@ mod callbacks;
 mod configuration;
 mod contention;
 mod everything;
+mod file_races;
 mod files;
 mod flushing;
 mod futures;

@@ -1,0 +1,70 @@
+//! One file's detachment or failure, met by operations that are under way.
+
+use std::thread;
+
+use pagepool::{Error, FileId, FileOptions, Result};
+
+use crate::rig::*;
+use crate::support::{FaultyDisk, Op};
+
+const OTHER: FileId = FileId::MAX;
+
+#[test]
+fn a_checkpoint_that_outlasts_a_detach_leaves_that_file_alone() -> Result<()> {
+    for options in [PLAIN, FileOptions::new()] {
+        let (pool, disk) = (Rig::new(4, 1, 1), FaultyDisk::default());
+        pool.attach_storage(OTHER, disk.clone(), options.clone())?;
+        pool.set(0, 1)?;
+        thread::scope(|scope| {
+            let slow_main_file = pool.disk.stall(|call| call.op == Op::Sync);
+            let checkpoint = scope.spawn(|| pool.checkpoint());
+            slow_main_file.wait_for(1);
+
+            populate(&pool, OTHER, 1)?;
+            pool.flush(id_in(OTHER, 0))?;
+            let slow_detach = disk.stall(|call| call.op == Op::Sync);
+            let detach = scope.spawn(|| pool.detach(OTHER));
+            slow_detach.wait_for(1);
+            let too_late = scope.spawn(|| pool.file(OTHER).new_page().map(drop));
+            linger();
+            drop(slow_detach);
+            detach.join().unwrap()?;
+            assert_fails!(too_late.join().unwrap(), Error::FileNotAttached(_));
+
+            // The file's next user.
+            let settings = builder(4, 1).file_id(OTHER).file_options(options.clone());
+            let next = settings.open_storage(disk.clone())?;
+            populate(&next, OTHER, 5)?;
+            next.close()?;
+            let image = disk.disk.image();
+            drop(slow_main_file);
+            checkpoint.join().unwrap()?;
+            assert!(disk.disk.image() == image, "changed after its detach");
+            Ok::<_, Error>(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_new_page_that_loses_to_a_detach_is_not_left_in_the_file() -> Result<()> {
+    for options in [PLAIN, FileOptions::new()] {
+        let (pool, disk) = (Rig::new(1, 1, 1), FaultyDisk::default());
+        let other = pool.attach_storage(OTHER, disk.clone(), options.clone())?;
+        pool.set(0, 1)?;
+        let created = thread::scope(|scope| {
+            let slow_eviction = pool.stall(Op::Write, 0);
+            let creation = scope.spawn(|| other.new_page().map(drop));
+            slow_eviction.wait_for(1);
+            let detach = scope.spawn(|| pool.detach(OTHER));
+            linger();
+            drop(slow_eviction);
+            let created = creation.join().unwrap().is_ok();
+            (detach.join().unwrap()).or_else(|_| pool.detach(OTHER))?;
+            Ok::<_, Error>(created)
+        })?;
+        let pages = pool.attach_storage(OTHER, disk, options)?.page_count()?;
+        assert_eq!(pages, u64::from(created));
+    }
+    Ok(())
+}
