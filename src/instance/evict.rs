@@ -4,6 +4,7 @@ use super::state::{State, View};
 use super::{Core, Event};
 use crate::error::Result;
 use crate::frame::{Claimed, EmptyFrame, Frame, FrameId, IfDirty};
+use crate::page_id::FileId;
 use crate::replacer::{Departure, Residents};
 
 /// How often a policy may name a page that cannot be taken before the pool looks for itself.
@@ -45,21 +46,36 @@ impl Core {
                 None => self.census()?,
             };
         };
+        let file = claimed.frame().page().file();
         let error = match self.write_and_evict(claimed, need) {
             Ok(empty) => return Ok(Some(empty)),
             Err(error) => error,
         };
-        // One page that cannot be written must not stop every read.
-        match self.find_victim(donor, IfDirty::Refuse, need) {
-            Some(Victim::Gone(empty)) if need == Need::Demand => {
+        match self.find_unaffected(file, donor, need) {
+            Some(empty) if need == Need::Demand => {
                 self.report_later(error);
                 Ok(Some(empty))
             }
-            Some(Victim::Gone(empty)) => {
+            Some(empty) => {
                 self.spare.put(&self.frames, empty);
                 Err(error)
             }
-            _ => Err(error),
+            None => Err(error),
+        }
+    }
+
+    /// A frame that takes no write to `failing`: one page or file must not stop every miss.
+    #[cold]
+    fn find_unaffected(&self, failing: FileId, donor: usize, need: Need) -> Option<EmptyFrame> {
+        let of_another_file = || {
+            let wanted = |frame: Frame<'_>| frame.page().file() != failing;
+            let mut instances = self.instances.iter();
+            instances.find_map(|one| self.sweep(&mut one.lock(), IfDirty::Claim, wanted))
+        };
+        let clean = self.find_victim(donor, IfDirty::Refuse, need);
+        match clean.or_else(|| (need == Need::Demand).then(of_another_file)?)? {
+            Victim::Gone(empty) => Some(empty),
+            Victim::Dirty(claimed) => self.write_and_evict(claimed, need).ok(),
         }
     }
 
@@ -70,7 +86,7 @@ impl Core {
                 let mut state = instance.lock();
                 let chosen = self.ask_policy(&mut state, if_dirty);
                 chosen.or_else(|| {
-                    (need != Need::Prefetch).then(|| self.sweep(&mut state, if_dirty))?
+                    (need != Need::Prefetch).then(|| self.sweep(&mut state, if_dirty, |_| true))?
                 })
             })
         })
@@ -90,13 +106,19 @@ impl Core {
         None
     }
 
-    /// Takes any page that can be taken, visiting each at most once.
-    fn sweep(&self, state: &mut State, if_dirty: IfDirty) -> Option<Victim<'_>> {
+    /// Takes any `wanted` page that can be taken, visiting each at most once.
+    fn sweep(
+        &self,
+        state: &mut State,
+        if_dirty: IfDirty,
+        wanted: impl Fn(Frame<'_>) -> bool,
+    ) -> Option<Victim<'_>> {
         for _ in 0..state.slots.len() {
             state.sweep_hand = (state.sweep_hand + 1) % state.slots.len();
             let id = state.slots[state.sweep_hand];
             let frame = self.frames.get(id);
             if id != FrameId::NONE
+                && wanted(frame)
                 && (if_dirty == IfDirty::Claim || !frame.is_unsaved())
                 && frame.obstacle().is_none()
                 && let Ok(claimed) = frame.claim(if_dirty)

@@ -1,8 +1,9 @@
 //! One file's detachment or failure, met by operations that are under way.
 
+use std::io::ErrorKind;
 use std::thread;
 
-use pagepool::{Error, FileId, FileOptions, Result};
+use pagepool::{Error, FileId, FileOptions, PolicyKind, Result};
 
 use crate::rig::*;
 use crate::support::{FaultyDisk, Op};
@@ -65,6 +66,26 @@ fn a_new_page_that_loses_to_a_detach_is_not_left_in_the_file() -> Result<()> {
         })?;
         let pages = pool.attach_storage(OTHER, disk, options)?.page_count()?;
         assert_eq!(pages, u64::from(created));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_file_that_cannot_be_written_does_not_stop_the_others() -> Result<()> {
+    for policy in [PolicyKind::default(), PolicyKind::Lru] {
+        let pool = Rig::plain(builder(16, 1).policy(policy), 100);
+        let full = FaultyDisk::default();
+        pool.attach_storage(OTHER, full.clone(), PLAIN)?;
+        populate(&pool, OTHER, 8)?;
+        full.fail(Op::Write, ErrorKind::StorageFull);
+        // Every frame is dirty from here on.
+        (0..100).try_for_each(|number| pool.set(number, number))?;
+        pool.main_file().checkpoint()?;
+        assert!((0..100).all(|number| pool.stored(number) == number));
+        assert_fails!(pool.checkpoint(), Error::Io { page: Some(page), .. } if page.file() == OTHER);
+        full.heal();
+        pool.checkpoint()?;
+        assert_eq!(value(&full.disk.image().bytes(0, PAGE)), initial(0));
     }
     Ok(())
 }
