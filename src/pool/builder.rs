@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 use super::BufferPool;
+use super::futures::Handoffs;
 use super::offload::Offload;
 use crate::error::{Error, IoOp, Result};
 use crate::file::{DEFAULT_PAGE_SIZE, FileOptions, OpenRequest, PageFile, check_page_size};
@@ -229,6 +230,7 @@ impl Builder {
             usable_size: file.usable_size(),
             scheduler,
             offload: Offload::default(),
+            handoffs: Handoffs::default(),
             background_writer: None,
             closed: false,
         };

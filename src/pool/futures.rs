@@ -1,16 +1,18 @@
 //! Reads and writes for async code, on any executor.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{BufferPool, OwnedReadGuard, OwnedWriteGuard};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::frame::{Frame, Hold, Owned, Patience, Pinned, PinnedKind, Refusal, Request, Tracking};
 use crate::instance::{Core, Lookup};
 use crate::page_id::PageId;
 use crate::replacer::Access;
 
 /// A loaded page is left unpinned at first, or the tasks that wait to be polled could pin the
-/// whole pool. A task whose page was evicted this many times before it ran gets it pinned.
+/// whole pool. A task whose page was evicted this many times before it ran gets it pinned,
+/// as far as [`Handoffs`] allows.
 const UNPINNED_LOADS: usize = 2;
 
 impl BufferPool {
@@ -60,7 +62,7 @@ struct Fetch<'a> {
     /// Whether the last attempt found the page on its way in or out.
     absent: bool,
     loads: usize,
-    _pin: Option<Owned<PinnedKind, Core>>,
+    _pin: Option<Pin>,
 }
 
 impl<'a> Fetch<'a> {
@@ -89,8 +91,10 @@ impl<'a> Fetch<'a> {
                 return Ok(frame);
             }
             let (core, keep_pinned) = (pool.core.clone(), self.loads >= UNPINNED_LOADS);
-            let load = move || load(&core, page, keep_pinned);
-            self._pin = pool.offload.run(pool.frames() / 4, load).await??;
+            let handoffs = pool.handoffs.clone();
+            let load = move || handoffs.load(&core, page, keep_pinned);
+            let handoff = pool.offload.run(pool.frames() / 4, load).await??;
+            self._pin = handoff.map(|(pin, _ticket)| pin);
             self.loads += 1;
         }
     }
@@ -109,11 +113,38 @@ impl<'a> Fetch<'a> {
     }
 }
 
-fn load(
-    core: &Arc<Core>,
-    id: PageId,
-    keep_pinned: bool,
-) -> Result<Option<Owned<PinnedKind, Core>>> {
-    let pin: Pinned<'_> = core.fetch_blocking(id, Tracking::Loose, Access::Normal)?;
-    Ok(keep_pinned.then(|| Owned::new(core, pin)))
+type Pin = Owned<PinnedKind, Core>;
+
+/// Counts the pins that wait for their task to be polled. They take a quarter of the pool at most,
+/// and make no other task fail. The count orders nothing.
+#[derive(Clone, Default)]
+pub(super) struct Handoffs(Arc<AtomicUsize>);
+
+/// One of that count.
+struct Ticket(Handoffs);
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.0.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Handoffs {
+    /// Loads a page. After `None` it may be gone again, or not have found a frame yet.
+    fn load(
+        self,
+        core: &Arc<Core>,
+        id: PageId,
+        keep_pinned: bool,
+    ) -> Result<Option<(Pin, Ticket)>> {
+        let any_waiting = || self.0.load(Relaxed) > 0;
+        let were_waiting = any_waiting();
+        let pin: Pinned<'_> = match core.fetch_blocking(id, Tracking::Loose, Access::Normal) {
+            Err(Error::AllPinned { .. }) if were_waiting || any_waiting() => return Ok(None),
+            outcome => outcome?,
+        };
+        let one_more = |count| (count < core.capacity().div_ceil(4)).then_some(count + 1);
+        let granted = keep_pinned && self.0.fetch_update(Relaxed, Relaxed, one_more).is_ok();
+        Ok(granted.then(|| (Owned::new(core, pin), Ticket(self))))
+    }
 }

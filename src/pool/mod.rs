@@ -23,6 +23,7 @@ pub use saving::DirtyPage;
 use std::fmt;
 use std::sync::Arc;
 
+use futures::Handoffs;
 use offload::Offload;
 
 use crate::error::{Error, Result};
@@ -55,6 +56,7 @@ pub struct BufferPool {
     usable_size: usize,
     scheduler: Arc<Scheduler>,
     offload: Offload,
+    handoffs: Handoffs,
     background_writer: Option<JoinHandle<()>>,
     closed: bool,
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 
@@ -116,7 +117,8 @@ impl Shared {
         while !state.stopping {
             if let Some(job) = state.jobs.pop_front() {
                 drop(state);
-                job();
+                // A job ends in the executor's waker, whose panic must not cost a worker.
+                let _ = catch_unwind(AssertUnwindSafe(job));
                 state = self.state.lock();
             } else {
                 state.idle += 1;

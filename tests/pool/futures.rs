@@ -11,7 +11,7 @@ use pagepool::{Error, FileId, Result};
 use tokio::task::{JoinSet, yield_now};
 
 use crate::rig::*;
-use crate::support::{Op, eventually};
+use crate::support::{Op, SimDisk, eventually};
 
 #[derive(Default)]
 struct Woken(AtomicBool);
@@ -140,6 +140,44 @@ async fn tasks_on_one_thread_wait_for_each_others_latches() -> Result<()> {
     Ok(())
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 3)]
+async fn counters_add_up_with_far_more_tasks_than_frames() -> Result<()> {
+    let pool = Rig::new(16, 2, 100);
+    let mut tasks = JoinSet::new();
+    for task in 0..300 {
+        let pool = pool.clone();
+        tasks.spawn(async move {
+            // No guard lives across an await, so the pool is never full.
+            for step in 0..10 {
+                increment(&mut pool.write_async(id((task + step * 7) % 100)).await?);
+            }
+            Ok::<_, Error>(())
+        });
+    }
+    tasks.join_all().await.into_iter().collect::<Result<()>>()?;
+    assert!((0..100).all(|number| pool.get(number).unwrap() == initial(number) + 30));
+    Ok(())
+}
+
+#[test]
+fn tasks_that_wait_to_be_polled_do_not_fill_the_pool() -> Result<()> {
+    for frames in [2, 4, 8] {
+        let pool = Rig::new(frames, 1, 40);
+        let read = |number| (number, Task::waiting(pool.read_async(id(number))));
+        let mut tasks: Vec<_> = (0..40).map(read).collect();
+        // An executor so busy that every load ends before any task runs again.
+        while !tasks.is_empty() {
+            tasks.iter().for_each(|(_, task)| task.await_wake());
+            tasks.retain_mut(|(number, task)| {
+                let outcome = task.poll().map(|page| value(&page.unwrap()));
+                assert!(outcome.is_pending() || outcome == Poll::Ready(initial(*number)));
+                outcome.is_pending()
+            });
+        }
+    }
+    Ok(())
+}
+
 #[test]
 fn a_dropped_loader_does_not_strand_its_waiters() -> Result<()> {
     let pool = Rig::new(8, 1, 1);
@@ -238,5 +276,28 @@ fn a_future_keeps_the_pool_open_and_a_dropped_one_lets_it_close() -> Result<()> 
         assert_eq!(value(&page), initial(0) + round);
         increment(&mut page);
     }
+    Ok(())
+}
+
+#[test]
+fn a_waker_that_panics_does_not_strand_other_futures() -> Result<()> {
+    struct Broken;
+
+    impl Wake for Broken {
+        fn wake(self: Arc<Self>) {
+            panic!("on purpose");
+        }
+    }
+
+    let pool = Arc::new(builder(2, 1).open_storage(SimDisk::default())?);
+    let waker = Arc::new(Broken).into();
+    // Until a poll is sure to have left its waker before the job ends.
+    let mut broken = Vec::new();
+    while broken.len() < 5 {
+        let mut future = Box::pin(pool.read_async(id(0)));
+        let poll = future.as_mut().poll(&mut Context::from_waker(&waker));
+        broken.extend(poll.is_pending().then_some(future));
+    }
+    assert_fails!(Task::run(pool.read_async(id(0))), Error::PageNotFound(_));
     Ok(())
 }
