@@ -25,7 +25,7 @@ mod trailer;
 pub(crate) use batch::WriteBatch;
 pub use inspect::{Inspector, StoredPage};
 pub(crate) use open::OpenRequest;
-pub(crate) use options::{DEFAULT_PAGE_SIZE, check_page_size};
+pub(crate) use options::{DEFAULT_PAGE_SIZE, MIN_PAGE_SIZE, check_page_size};
 pub use options::{FileOptions, Layout};
 pub(crate) use read::PageSink;
 pub use states::PageState;

@@ -3,7 +3,7 @@
 use crate::error::{Error, Result};
 
 pub(crate) const DEFAULT_PAGE_SIZE: usize = 4096;
-const MIN_PAGE_SIZE: usize = 512;
+pub(crate) const MIN_PAGE_SIZE: usize = 512;
 const MAX_PAGE_SIZE: usize = 64 << 10;
 
 pub(crate) fn check_page_size(size: usize) -> Result<()> {

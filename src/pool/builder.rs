@@ -8,7 +8,9 @@ use super::BufferPool;
 use super::futures::Handoffs;
 use super::offload::Offload;
 use crate::error::{Error, IoOp, Result};
-use crate::file::{DEFAULT_PAGE_SIZE, FileOptions, OpenRequest, PageFile, check_page_size};
+use crate::file::{
+    DEFAULT_PAGE_SIZE, FileOptions, MIN_PAGE_SIZE, OpenRequest, PageFile, check_page_size,
+};
 use crate::frame::{FrameOwner, MAX_FRAMES};
 use crate::instance::{Config, Core, LogHook, PolicySource};
 use crate::page_id::{FileId, Lsn};
@@ -212,14 +214,25 @@ impl Builder {
 
     fn start(self, open: impl FnOnce(OpenRequest) -> Result<PageFile>) -> Result<BufferPool> {
         // The memory comes first, so that settings that cannot work leave no file behind.
-        let mut core = self.core(self.page_size.unwrap_or(DEFAULT_PAGE_SIZE))?;
+        let (mut core, too_small) = match self.core(self.page_size.unwrap_or(DEFAULT_PAGE_SIZE)) {
+            Ok(core) => (core, None),
+            // A budget in bytes may still suit an existing file of smaller pages.
+            Err(error @ Error::InvalidConfig { .. }) if self.page_size.is_none() => {
+                (self.core(MIN_PAGE_SIZE)?, Some(error))
+            }
+            Err(error) => return Err(error),
+        };
         let scheduler = Scheduler::new(self.io_backend)?;
         let file = open(OpenRequest {
             id: self.file_id,
             page_size: self.page_size,
-            options: self.file_options.clone(),
+            options: match too_small {
+                Some(_) => self.file_options.clone().create(false),
+                None => self.file_options.clone(),
+            },
             scheduler: scheduler.clone(),
-        })?;
+        });
+        let file = file.map_err(|error| too_small.unwrap_or(error))?;
         if file.page_size() != core.all_frames().page_size() {
             drop(core);
             core = self.core(file.page_size())?;

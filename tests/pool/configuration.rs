@@ -32,6 +32,15 @@ fn every_page_size_works_and_is_remembered_by_the_file() -> Result<()> {
 }
 
 #[test]
+fn a_budget_below_the_default_page_size_reopens_a_file_of_small_pages() -> Result<()> {
+    let disk = SimDisk::default();
+    builder(1, 1).open_storage(disk.clone())?.close()?;
+    let pool = BufferPool::builder().bytes(4 * PAGE).open_storage(disk)?;
+    assert_eq!(pool.frames(), 4);
+    Ok(())
+}
+
+#[test]
 fn frames_is_the_total_with_any_instance_count() -> Result<()> {
     for (frames, instances) in [(1, 1), (1, 9), (7, 3), (10, 4), (5, 64), (33, 1000)] {
         let pool = Rig::checked(builder(frames, instances), 100);
@@ -73,6 +82,7 @@ fn an_impossible_configuration_names_the_setting() {
     let cases = [
         ("frames", good().frames(0)),
         ("frames", good().bytes(PAGE - 1)),
+        ("frames", BufferPool::builder().bytes(4095)),
         ("instances", good().instances(0)),
         ("instances", good().instances(usize::MAX)),
         ("max_frames", good().max_frames(7)),
