@@ -9,7 +9,7 @@ use std::thread;
 use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
 use crate::file::WriteBatch;
-use crate::frame::{Copying, Exclusive, Frame, SaveAttempt, Saving};
+use crate::frame::{Copying, Exclusive, Frame, FrameId, SaveAttempt, Saving};
 use crate::page_id::{FileId, Lsn, PageId};
 
 /// Makes the engine's log durable up to an LSN.
@@ -19,7 +19,8 @@ pub(crate) type LogHook = Arc<dyn Fn(Lsn) -> io::Result<()> + Send + Sync>;
 /// while another is with the storage.
 const TWO_THREAD_BYTES: usize = 4 << 20;
 
-type Pages<'a> = Vec<(PageId, Frame<'a>)>;
+/// By their frames' ids, since a checkpoint may list the whole pool.
+type Pages = Vec<(PageId, FrameId)>;
 
 /// Gathers copies of pages and writes them together. Dropped, it leaves them dirty.
 ///
@@ -135,9 +136,9 @@ impl Core {
     pub(super) fn save_unblocked<'a>(
         &'a self,
         frames: impl Iterator<Item = Frame<'a>>,
-    ) -> (Pages<'a>, Result<()>) {
+    ) -> (Pages, Result<()>) {
         let unsaved = frames.filter(|frame| frame.is_unsaved());
-        let mut pages: Vec<_> = unsaved.map(|frame| (frame.page(), frame)).collect();
+        let mut pages: Vec<_> = unsaved.map(|frame| (frame.page(), frame.id())).collect();
         pages.sort_unstable_by_key(|&(page, _)| page);
         let queue = Mutex::new(&pages[..]);
         let save = || self.save_queued(&queue);
@@ -158,7 +159,7 @@ impl Core {
     }
 
     /// Takes batches from `queue` and saves them, until it is empty.
-    fn save_queued<'a>(&'a self, queue: &Mutex<&[(PageId, Frame<'a>)]>) -> (Pages<'a>, Result<()>) {
+    fn save_queued(&self, queue: &Mutex<&[(PageId, FrameId)]>) -> (Pages, Result<()>) {
         let (mut saver, mut blocked, mut failure) = (self.saver(), Vec::new(), None);
         let mut note = |outcome: Result<()>| failure = failure.take().or(outcome.err());
         while let Some(batch) = self.next_batch(queue) {
@@ -166,7 +167,7 @@ impl Core {
                 if !saver.has_room_for(page, usize::MAX) {
                     note(saver.write());
                 }
-                match frame.try_save(page) {
+                match self.frames.get(frame).try_save(page) {
                     SaveAttempt::Started(copying) => note(saver.add_copy(copying)),
                     SaveAttempt::Needless => {}
                     SaveAttempt::Blocked => blocked.push((page, frame)),
@@ -196,7 +197,7 @@ impl Core {
         let (blocked, outcome) = self.save_unblocked(self.unsaved_in(file));
         let outcomes = blocked
             .into_iter()
-            .map(|(page, frame)| self.flush_frame(frame, page));
+            .map(|(page, frame)| self.flush_frame(self.frames.get(frame), page));
         let outcome = outcomes.fold(outcome, Result::and);
         // Walking them clears the saved ones, which the next checkpoint would otherwise visit.
         self.frames.unsaved().for_each(drop);

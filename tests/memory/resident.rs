@@ -1,6 +1,6 @@
 //! The memory of the whole process, as the kernel counts it.
 
-use pagepool::BufferPool;
+use pagepool::{BufferPool, Result};
 
 use crate::isolated::in_own_process;
 use crate::{change, over_the_void};
@@ -13,6 +13,28 @@ fn resident_bytes() -> usize {
     let line = report.lines().find_map(|it| it.strip_prefix("Anonymous:"));
     let kib = line.unwrap().trim_end_matches("kB").trim();
     kib.parse::<usize>().unwrap() * 1024
+}
+
+fn overhead_is_within_four_percent(frames: usize) -> Result<()> {
+    let before = resident_bytes();
+    let pool = over_the_void(BufferPool::builder().frames(frames).instances(4))?;
+    // Enough to fill the policy's memory of evicted pages too.
+    change(&pool, 0..4 * frames as u64)?;
+    pool.checkpoint()?;
+    let overhead = (resident_bytes() - before) as f64 / (frames * 4096) as f64 - 1.0;
+    println!("{:.2}% beyond {frames} frames", overhead * 100.0);
+    assert!((0.0..=0.04).contains(&overhead));
+    Ok(())
+}
+
+#[test]
+fn memory_beyond_the_frames_is_within_four_percent() {
+    in_own_process(|| overhead_is_within_four_percent(1 << 16));
+}
+
+#[test]
+fn memory_beyond_the_frames_is_within_four_percent_just_past_a_power_of_two() {
+    in_own_process(|| overhead_is_within_four_percent((1 << 15) + 1));
 }
 
 #[cfg(target_pointer_width = "64")]
