@@ -3,7 +3,6 @@
 use std::iter;
 
 use super::Slot;
-use super::table::Table;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Link {
@@ -22,15 +21,17 @@ struct Ring {
 /// `N` queues, each a doubly linked ring, over one table of links. A slot is in at most one.
 #[derive(Debug)]
 pub(super) struct Queues<const N: usize> {
-    links: Table<Link>,
+    links: Vec<Link>,
     rings: [Ring; N],
+    total_len: usize,
 }
 
 impl<const N: usize> Default for Queues<N> {
     fn default() -> Self {
         Self {
-            links: Table::default(),
+            links: Vec::new(),
             rings: [Ring::default(); N],
+            total_len: 0,
         }
     }
 }
@@ -39,35 +40,50 @@ impl<const N: usize> Queues<N> {
     /// Appends a slot that is in no queue.
     #[inline]
     pub(super) fn push_back(&mut self, queue: usize, slot: Slot) {
+        if slot.index() >= self.links.len() {
+            self.make_room_for(slot);
+        }
+        let (links, ring) = (self.links.as_mut_slice(), &mut self.rings[queue]);
         let added = slot.index() as u32;
-        let ring = &mut self.rings[queue];
         let mut previous = added;
         if ring.len == 0 {
             ring.front = added;
         } else {
-            previous = std::mem::replace(&mut self.links[ring.front as usize].previous, added);
-            self.links[previous as usize].next = added;
+            previous = std::mem::replace(&mut links[ring.front as usize].previous, added);
+            links[previous as usize].next = added;
         }
-        ring.len += 1;
-        let link = Link {
+        links[slot.index()] = Link {
             previous,
             next: ring.front,
             queue: queue as u8,
         };
-        self.links.set(slot, link);
+        ring.len += 1;
+        self.total_len += 1;
+    }
+
+    /// Grows by an eighth, since doubling would leave up to half of the table unused.
+    #[cold]
+    fn make_room_for(&mut self, slot: Slot) {
+        let len = slot.index() + 1;
+        if len > self.links.capacity() {
+            self.links.reserve_exact(len / 8 + 16);
+        }
+        self.links.resize(len, Link::default());
     }
 
     /// Takes a slot out of the queue that it is in, and returns that queue.
     #[inline]
     pub(super) fn remove(&mut self, slot: Slot) -> usize {
-        let link = self.links[slot];
-        self.links[link.previous as usize].next = link.next;
-        self.links[link.next as usize].previous = link.previous;
+        let links = self.links.as_mut_slice();
+        let link = links[slot.index()];
+        links[link.previous as usize].next = link.next;
+        links[link.next as usize].previous = link.previous;
         let ring = &mut self.rings[usize::from(link.queue)];
         ring.len -= 1;
         if Slot::new(ring.front) == slot {
             ring.front = link.next;
         }
+        self.total_len -= 1;
         link.queue.into()
     }
 
@@ -81,7 +97,7 @@ impl<const N: usize> Queues<N> {
     #[inline]
     pub(super) fn rotate(&mut self, queue: usize) -> Option<Slot> {
         let passed = self.front(queue)?;
-        self.rings[queue].front = self.links[passed].next;
+        self.rings[queue].front = self.links[passed.index()].next;
         Some(passed)
     }
 
@@ -90,7 +106,7 @@ impl<const N: usize> Queues<N> {
     }
 
     pub(super) fn total_len(&self) -> usize {
-        self.rings.iter().map(|ring| ring.len).sum::<u32>() as usize
+        self.total_len
     }
 
     pub(super) fn front(&self, queue: usize) -> Option<Slot> {
@@ -100,7 +116,7 @@ impl<const N: usize> Queues<N> {
 
     /// One queue, front first.
     pub(super) fn iter(&self, queue: usize) -> impl Iterator<Item = Slot> {
-        let next = |&slot: &Slot| Some(Slot::new(self.links[slot].next));
+        let next = |&slot: &Slot| Some(Slot::new(self.links[slot.index()].next));
         iter::successors(self.front(queue), next).take(self.len(queue))
     }
 

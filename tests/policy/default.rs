@@ -36,6 +36,23 @@ fn it_keeps_most_of_a_loop_that_does_not_fit() {
     assert!(ours > 60.0, "at best two thirds can hit");
 }
 
+/// Ten laps over each of several ranges of `len` pages in turn.
+fn loops(len: u64) -> impl Iterator<Item = u64> {
+    (0..8).flat_map(move |nth| (0..10).flat_map(move |_| nth * len..(nth + 1) * len))
+}
+
+#[test]
+fn a_new_loop_displaces_an_old_one_within_a_few_laps() {
+    let (ours, _) = against_lru(|pool| read(pool, loops(1500)));
+    assert!(ours > 45.0, "two thirds of seven laps in ten is 47%");
+}
+
+#[test]
+fn a_new_loop_that_fits_is_not_taken_for_a_scan() {
+    let (ours, lru) = against_lru(|pool| read(pool, loops(800)));
+    assert!(ours > lru - 4.0, "a lap of misses is 10 points");
+}
+
 #[test]
 fn old_favourites_leave_after_a_long_spell_with_no_misses() {
     let (ours, _) = against_lru(|pool| {

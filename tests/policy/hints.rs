@@ -75,6 +75,26 @@ fn an_unhinted_scan_costs_a_hot_set_under_three_points() {
     }
 }
 
+/// Displacing the earlier pages teaches the policy to favour recency, which a scan would exploit.
+#[test]
+fn an_unhinted_scan_spares_a_hot_set_that_has_just_displaced_other_pages() {
+    for (instances, scanned_per_hot_read) in [(1, 1), (4, 1), (1, 4), (4, 4), (1, 16)] {
+        let pool = counting(sized(FRAMES as usize).instances(instances));
+        read(&pool, 500_000..500_000 + 2 * FRAMES);
+        read(&pool, uniform(HOT, 50_000));
+        let hot = uniform(HOT, TABLE.count() / scanned_per_hot_read);
+        let rates: Vec<_> = (TABLE.step_by(scanned_per_hot_read).zip(hot))
+            .map(|(first, page)| {
+                scan(&pool, (first..).take(scanned_per_hot_read), Access::Normal);
+                read(&pool, [page])
+            })
+            .collect();
+        let cost = 100.0 - rates.iter().sum::<f64>() / rates.len() as f64;
+        println!("{scanned_per_hot_read} to 1 on {instances} instances costs {cost:.2}");
+        assert!(cost < 3.0, "{cost}");
+    }
+}
+
 #[test]
 fn a_hinted_scan_spares_a_hot_set_that_is_idle_meanwhile() {
     let pool = with_hot_set(1);

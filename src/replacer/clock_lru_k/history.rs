@@ -11,6 +11,10 @@ use crate::frame::History;
 /// A moment of the pool's clock. It wraps around.
 pub(super) type Tick = u32;
 
+pub(super) fn is_later(one: Tick, other: Tick) -> bool {
+    one.wrapping_sub(other).cast_signed() > 0
+}
+
 // The words of a `History`.
 const LAST: usize = 0;
 const OFFSETS_LOW: usize = 1;
@@ -139,6 +143,21 @@ impl Uses {
         self.weight == SCANNED
     }
 
+    pub(super) fn last(self) -> Tick {
+        self.last
+    }
+
+    /// The ticks from the use before the latest to the last hit.
+    pub(super) fn interval(self) -> u32 {
+        self.offsets[1].into()
+    }
+
+    /// When the page was first used, if it has had exactly two uses.
+    pub(super) fn first_of_two(self) -> Option<Tick> {
+        (self.is_reused() && self.offsets[2] == NEVER)
+            .then(|| self.last.wrapping_sub(self.interval()))
+    }
+
     /// The ticks since the last hit.
     pub(super) fn age(self, now: Tick) -> u32 {
         // Another thread may have seen a later time than this one did.
@@ -188,7 +207,7 @@ impl Uses {
     }
 
     /// Scores the page by its last `k` uses, each worth the inverse of its age, and by its weight.
-    #[inline]
+    #[inline(always)]
     pub(super) fn worth(self, now: Tick, k: usize) -> Worth {
         let age = self.age(now);
         let since_last = age as f32 + 1.0;
@@ -199,13 +218,14 @@ impl Uses {
                 earlier: 0.0,
             };
         }
-        let earlier = self.offsets.into_iter().take(k).skip(1);
-        let ages = earlier
-            .filter(|&offset| offset != NEVER)
-            .map(|offset| since_last + f32::from(offset));
-        let recent: f32 = ages.map(f32::recip).sum();
+        let terms: [f32; MAX_K] = std::array::from_fn(|nth| {
+            let offset = self.offsets[nth];
+            let counts = (offset != NEVER) & (nth < k);
+            f32::from(counts) / (since_last + f32::from(offset))
+        });
+        let recent: f32 = terms[1..].iter().sum();
         let worth_of_weight = (WEIGHT_AS_AGE * TICKS_PER_TURNOVER).recip();
-        let lasting = (self.weight - 1.0).max(0.0) * fading(age) * worth_of_weight;
+        let lasting = (self.weight - 1.0) * fading(age) * worth_of_weight;
         Worth {
             latest,
             earlier: recent + lasting.min(WEIGHT_AS_USES * latest),

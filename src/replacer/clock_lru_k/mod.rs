@@ -8,10 +8,16 @@
 //!    its past, and moves the [`split`] between probation and the *main* ring.
 //! 3. The hand goes round the main ring and keeps a [`shortlist`] of the lowest scores.
 //! 4. The oldest page on probation challenges the weakest of those, and the loser is evicted.
+//!
+//! Two patterns of misses bend these rules while they last: an [`influx`] that is a scan, and the
+//! [`laps`] of a loop.
 
 mod clock;
+mod contest;
 mod ghosts;
 mod history;
+mod influx;
+mod laps;
 mod passing;
 mod shortlist;
 mod split;
@@ -26,7 +32,9 @@ pub(super) use history::MAX_K;
 use self::clock::TICKS_PER_TURNOVER;
 use self::ghosts::{Ghost, Ghosts};
 use self::history::Uses;
-use self::shortlist::{Rated, Shortlist};
+use self::influx::Influx;
+use self::laps::Laps;
+use self::shortlist::Shortlist;
 use self::split::{Side, Split};
 use super::list::Queues;
 use super::{Access, Arrival, Departure, Policy, Residents, Slot};
@@ -48,17 +56,6 @@ const REACH: usize = 8;
 /// Advance notice of victims lengthens probation to at most one page in this many.
 const MAX_NOTICE_DIVISOR: usize = 8;
 
-/// A dirty page's score is raised by this factor, so that a nearly equal clean page goes first.
-const DIRTY_BONUS: f32 = 1.5;
-
-/// A challenger's score is lowered by this factor. In a loop all pages are equal, and swapping one
-/// for another would turn the hits on it into misses.
-const CHALLENGER_HANDICAP: f32 = 0.9;
-
-/// How much a challenger's latest use counts, times the square of probation's share. Every
-/// challenger has a recent use, so it says little, unless the workload has proved to reward recency.
-const RECENCY: f32 = 2.0;
-
 #[derive(Debug)]
 pub(super) struct ClockLruK {
     k: usize,
@@ -66,6 +63,8 @@ pub(super) struct ClockLruK {
     shortlist: Shortlist,
     split: Split,
     ghosts: Ghosts,
+    influx: Influx,
+    laps: Laps,
     /// Misses that the pool's clock has not been told of.
     untold_misses: usize,
     /// How many victims the pool has lately asked to know in advance, to write them out in time.
@@ -81,6 +80,8 @@ impl ClockLruK {
             shortlist: Shortlist::default(),
             split: Split::default(),
             ghosts: Ghosts::default(),
+            influx: Influx::default(),
+            laps: Laps::default(),
             untold_misses: 0,
             notice: Cell::new(0),
         }
@@ -91,112 +92,49 @@ impl ClockLruK {
     }
 
     fn probation_target(&self) -> usize {
-        let pages = self.pages();
-        self.split
-            .probation(pages)
-            .max(self.notice.get().min(pages / MAX_NOTICE_DIVISOR))
+        self.split.probation(self.pages()).max(self.notice())
+    }
+
+    fn notice(&self) -> usize {
+        self.notice.get().min(self.pages() / MAX_NOTICE_DIVISOR)
     }
 
     /// Tells the shared clock of misses in batches, each at most a tick's worth.
     fn count_miss(&mut self, clock: &Clock) {
         self.untold_misses += 1;
         if self.untold_misses >= self.pages() / TICKS_PER_TURNOVER as usize {
-            clock.note_misses(std::mem::take(&mut self.untold_misses));
+            let misses = std::mem::take(&mut self.untold_misses);
+            clock.note_misses(misses);
+            self.split.leak(misses, self.pages());
             self.notice.update(|notice| notice.saturating_sub(1));
         }
     }
 
-    /// Scores a page as a member of the main ring.
-    fn rate(&self, slot: Slot, residents: &Residents<'_>) -> Rated {
-        let uses = Uses::load(residents.history(slot));
-        let worth = uses.worth(residents.clock().now(), self.k);
-        let dirty = residents.is_dirty(slot);
-        Rated {
-            slot,
-            score: (worth.latest + worth.earlier) * bonus(dirty),
-            expendable: !dirty && !uses.is_reused(),
-        }
-    }
-
     /// The history of `page` after its first use, joined to its ghost if it has one.
+    #[inline(always)]
     fn recall(&mut self, page: PageId, uses: Uses) -> Uses {
-        let Some(ghost) = self.ghosts.take(page) else {
-            return uses;
-        };
-        self.split.note_return(ghost.exit, self.pages());
-        uses.after(ghost.uses)
+        if let Some(ghost) = self.ghosts.take(page) {
+            return self.welcome_back(ghost, uses);
+        }
+        self.influx.note_newcomer(uses.last());
+        self.laps.note_newcomer();
+        uses
     }
 
-    /// Moves the hand on, and returns the weakest evictable page known.
-    fn weakest(&mut self, residents: &Residents<'_>) -> Option<Rated> {
-        for _ in 0..self.queues.len(MAIN).min(REACH) {
-            let slot = self.queues.rotate(MAIN)?;
-            let passed = self.rate(slot, residents);
-            if self.shortlist.wants(passed.score) && residents.is_evictable(slot) {
-                self.shortlist.offer(passed);
-            }
-        }
-        // A listed page may have been used or pinned since it was rated.
-        for _ in 0..=shortlist::LEN {
-            let listed = self.shortlist.first()?;
-            if !residents.is_evictable(listed.slot) {
-                self.shortlist.remove(listed.slot);
-                continue;
-            }
-            let current = self.rate(listed.slot, residents);
-            self.shortlist.offer(current);
-            if current.score <= listed.score {
-                break;
-            }
-        }
-        self.shortlist.first()
+    #[inline(never)]
+    fn welcome_back(&mut self, ghost: Ghost, uses: Uses) -> Uses {
+        let (uses, pages) = (uses.after(ghost.uses), self.pages());
+        self.split.note_return(ghost.exit, pages);
+        self.influx.note_reuse();
+        self.laps.note_return(uses.interval(), pages);
+        uses
     }
 
-    /// The first `count` pages of the shortlist and of those ahead of the hand, weakest first.
-    fn rate_ahead(&self, count: usize, residents: &Residents<'_>) -> Vec<Rated> {
-        let listed = || self.shortlist.iter().map(|listed| listed.slot);
-        let ahead = self
-            .queues
-            .iter(MAIN)
-            .filter(|&slot| listed().all(|other| other != slot));
-        let slots = listed().chain(ahead).take(count);
-        let mut pages: Vec<_> = slots.map(|slot| self.rate(slot, residents)).collect();
-        pages.sort_by(|a, b| a.score.total_cmp(&b.score));
-        pages
-    }
-
-    /// The page of the main ring that `challenger` deserves to replace, if any.
-    fn challenge(&mut self, challenger: Slot, residents: &Residents<'_>) -> Option<Slot> {
-        let uses = Uses::load(residents.history(challenger));
-        let worth = uses.worth(residents.clock().now(), self.k);
-        let dirty = residents.is_dirty(challenger);
-        let recency = RECENCY * self.split.share().powi(2);
-        let score = (CHALLENGER_HANDICAP * worth.earlier + recency * worth.latest) * bonus(dirty);
-        let beats = |other: &Rated| score > other.score || (dirty && other.expendable);
-
-        // Most pages are used once and lose. That takes no look at any other descriptor.
-        if !uses.is_reused() && self.shortlist.first().is_some_and(|known| !beats(&known)) {
-            return None;
-        }
-        Some(self.weakest(residents).filter(beats)?.slot)
-    }
-
-    /// Evicts the oldest page on probation, or promotes it in place of a weaker one.
-    fn end_probation(&mut self, residents: &Residents<'_>) -> Option<Slot> {
-        for _ in 0..self.queues.len(PROBATION).min(REACH) {
-            let oldest = self.queues.front(PROBATION)?;
-            if let Some(loser) = self.challenge(oldest, residents) {
-                self.queues.move_back(MAIN, oldest);
-                return Some(loser);
-            }
-            if residents.is_evictable(oldest) {
-                return Some(oldest);
-            }
-            self.queues.rotate(PROBATION);
-        }
-        // Probation is too short to hold the pages that are in use or on their way.
-        self.split.widen(self.pages());
-        None
+    #[cold]
+    fn last_resort(&self, residents: &Residents<'_>) -> Option<Slot> {
+        let queues = [PROBATION, STALLED, SCANNED, PREFETCHED].into_iter();
+        let mut rest = queues.flat_map(|queue| self.queues.iter(queue).take(REACH));
+        rest.find(|&slot| residents.is_evictable(slot))
     }
 }
 
@@ -243,17 +181,20 @@ impl Policy for ClockLruK {
         if let Some(spent) = self.spent_page(residents) {
             return Some(spent);
         }
+        if self.influx.is_long()
+            && let Some(newcomer) = self.contain_scan(residents)
+        {
+            return Some(newcomer);
+        }
         if self.queues.len(PROBATION) >= self.probation_target()
             && let Some(loser) = self.end_probation(residents)
         {
             return Some(loser);
         }
-        if let Some(weakest) = self.weakest(residents) {
-            return Some(weakest.slot);
+        match self.weakest(residents) {
+            Some(weakest) => Some(weakest.slot),
+            None => self.last_resort(residents),
         }
-        let queues = [PROBATION, STALLED, SCANNED, PREFETCHED].into_iter();
-        let mut rest = queues.flat_map(|queue| self.queues.iter(queue).take(REACH));
-        rest.find(|&slot| residents.is_evictable(slot))
     }
 
     fn remove(&mut self, slot: Slot, departure: Departure, residents: &Residents<'_>) {
@@ -295,8 +236,4 @@ impl Policy for ClockLruK {
         order.truncate(limit);
         order
     }
-}
-
-fn bonus(dirty: bool) -> f32 {
-    if dirty { DIRTY_BONUS } else { 1.0 }
 }

@@ -8,7 +8,7 @@ use super::history::Uses;
 use super::{ClockLruK, MAIN, PREFETCHED, PROBATION, REACH, SCANNED, STALLED};
 use crate::replacer::{Residents, Slot};
 
-/// The most pages that one eviction moves out of `SCANNED`. Each page is moved only once.
+/// The most pages that one eviction moves out of the way of a scan. Each page is moved only once.
 pub(super) const SCAN_REACH: usize = 128;
 
 /// Up to this many pages, or one in [`PATIENCE_DIVISOR`], may queue behind one that a scan has not
@@ -20,9 +20,14 @@ impl ClockLruK {
     /// A page that has served its purpose, or probably never will.
     #[inline]
     pub(super) fn spent_page(&mut self, residents: &Residents<'_>) -> Option<Slot> {
-        if [SCANNED, STALLED, PREFETCHED].map(|queue| self.queues.len(queue)) == [0; 3] {
+        if self.queues.len(PROBATION) + self.queues.len(MAIN) == self.pages() {
             return None;
         }
+        self.find_spent(residents)
+    }
+
+    #[inline(never)]
+    fn find_spent(&mut self, residents: &Residents<'_>) -> Option<Slot> {
         (self.sweep(STALLED, residents))
             .or_else(|| self.oldest_scanned(residents))
             .or_else(|| self.sweep(PREFETCHED, residents))

@@ -9,8 +9,8 @@ pub(super) const LEN: usize = 4;
 pub(super) struct Rated {
     pub(super) slot: Slot,
     pub(super) score: f32,
-    /// Clean, and used only once.
-    pub(super) expendable: bool,
+    pub(super) dirty: bool,
+    pub(super) reused: bool,
 }
 
 /// A few pages, lowest score first.

@@ -67,11 +67,14 @@ impl Split {
 
     /// Counts the eviction of one of `pages` pages.
     pub(super) fn note_exit(&mut self, side: Side, pages: usize) -> Exit {
-        let page = share_of_one(pages);
-        self.shift(-(self.share / LEAK * page / ALL));
         let odometer = &mut self.odometers[side as usize];
-        *odometer = odometer.wrapping_add(page);
+        *odometer = odometer.wrapping_add(share_of_one(pages));
         self.exit_now(side)
+    }
+
+    /// Lets probation's claim fade over a number of `misses`.
+    pub(super) fn leak(&mut self, misses: usize, pages: usize) {
+        self.shift(-self.share / LEAK * misses as i64 / pages.max(1) as i64);
     }
 
     /// Learns from the return of an evicted page.

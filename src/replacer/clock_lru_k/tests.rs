@@ -139,8 +139,9 @@ fn random_calls_keep_every_page_accounted_for() {
 
 #[test]
 fn the_work_of_an_eviction_is_bounded_at_any_size_however_much_is_pinned() {
-    // Each challenge, and one last search, moves the hand and checks the shortlist.
-    let pages = (REACH + 1) * (1 + REACH + shortlist::LEN + 1) + 6 * REACH + passing::SCAN_REACH;
+    // Each challenge, a suspected scan and one last search move the hand and check the shortlist.
+    let search = 1 + REACH + shortlist::LEN + 1;
+    let pages = (REACH + 2) * search + 6 * REACH + 2 * passing::SCAN_REACH;
     for size in [100, 50_000] {
         for pinned in [0.0, 0.99, 1.0] {
             let looks = churn(size, pinned, 400_000.min(size * 100));
@@ -177,4 +178,33 @@ fn ghosts_survive_the_growth_of_their_table() {
     (1000..5000).for_each(|pages| ghosts.fit(pages));
     assert!(pages().all(|page| ghosts.take(page).is_some()));
     assert!(pages().all(|page| ghosts.take(page).is_none()));
+}
+
+#[test]
+fn with_no_misses_time_moves_but_less_than_once_in_2000_hits_a_frame() {
+    const HITS_PER_FRAME: u64 = 100_000;
+    for frames in [1, 100, 1024, 65_536] {
+        let clock = Clock::new(frames as usize);
+        let notes = 0..HITS_PER_FRAME * frames / Clock::HITS_PER_NOTE;
+        let moves = notes.filter(|_| {
+            let before = clock.now();
+            clock.note_hits();
+            clock.now() != before
+        });
+        let moves = moves.count() as u64;
+        assert!((1..HITS_PER_FRAME / 2000).contains(&moves), "{moves}");
+    }
+}
+
+#[test]
+fn a_bucket_forgets_its_oldest_ghost_and_reuses_the_place_of_one_taken() {
+    let mut ghosts = Ghosts::default();
+    ghosts.fit(1);
+    for page in 1..=5 {
+        ghosts.insert(page.into(), Ghost::default());
+    }
+    assert!(ghosts.take(4.into()).is_some());
+    ghosts.insert(6.into(), Ghost::default());
+    let kept = (1..=6).filter(|&page| ghosts.take(page.into()).is_some());
+    assert_eq!(kept.collect::<Vec<_>>(), [2, 3, 5, 6]);
 }
