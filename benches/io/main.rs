@@ -1,7 +1,7 @@
 //! The pool's I/O beside the bare system calls, as a Markdown table.
 //!
 //! `cargo bench --bench io` runs every group. Names after `--` choose some of them. The files go
-//! in the build directory, and take up to 400 MiB.
+//! in the build directory, and take up to 600 MiB.
 
 #[cfg(target_os = "linux")]
 mod bare;

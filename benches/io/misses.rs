@@ -50,10 +50,11 @@ struct Pooled {
 }
 
 impl Pooled {
-    fn new(direct: bool, doublewrite: bool) -> Result<Self> {
+    fn new(direct: bool, doublewrite: bool, background_writer: bool) -> Result<Self> {
         let file = page_file(PAGES, direct)?;
+        let builder = builder(FRAMES, direct, doublewrite).background_writer(background_writer);
         Ok(Self {
-            pool: builder(FRAMES, direct, doublewrite).open(file.path())?,
+            pool: builder.open(file.path())?,
             order: Shuffled::new(PAGES),
             _file: file,
         })
@@ -119,7 +120,9 @@ impl Bare {
 
 pub fn run_direct() -> Result {
     let mut bare = Bare::new(true)?;
-    let (mut off, mut on) = (Pooled::new(true, false)?, Pooled::new(true, true)?);
+    let mut off = Pooled::new(true, false, false)?;
+    let mut on = Pooled::new(true, true, false)?;
+    let mut cleaned = Pooled::new(true, true, true)?;
     let mut load = Load {
         requests: 2048,
         threads: 1,
@@ -129,20 +132,25 @@ pub fn run_direct() -> Result {
     print_row(&load.work("direct"), &ours, load.calls(), &theirs, None);
 
     load.dirty = true;
-    let [theirs, off, on] = race([
+    let [theirs, off, on, with_writer] = race([
         &mut || bare.round(load),
         &mut || off.round(load),
         &mut || on.round(load),
+        &mut || cleaned.round(load),
     ])?;
     let work = |doublewrite| format!("{}, doublewrite {doublewrite}", load.work("direct"));
     print_row(&work("off"), &off, load.calls(), &theirs, None);
     print_row(&work("on"), &on, "doublewrite off", &off, Some(0.4));
+    let stats = cleaned.pool.stats();
+    let share = 100.0 * stats.dirty_evictions as f64 / stats.evictions as f64;
+    let work = format!("The same with the background writer: {share:.1}% of evictions write");
+    print_row(&work, &with_writer, "no background writer", &on, None);
     Ok(())
 }
 
 /// The file is in the kernel's cache, which leaves the pool's own cost most exposed.
 pub fn run_buffered() -> Result {
-    let (mut bare, mut pooled) = (Bare::new(false)?, Pooled::new(false, false)?);
+    let (mut bare, mut pooled) = (Bare::new(false)?, Pooled::new(false, false, false)?);
     for (dirty, threads) in [(false, 1), (false, 2), (true, 1), (true, 2)] {
         let load = Load {
             requests: PAGES,

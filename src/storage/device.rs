@@ -11,7 +11,7 @@ use super::{AlignedBuf, DiskFile, Storage, platform};
 const SECTOR: usize = 512;
 /// Linux caches a file in units as large as the writes that brought them in, and a later write of
 /// one page takes time in proportion to its unit. So buffered writes go in pieces of this size.
-const CACHE_UNIT: usize = 64 << 10;
+const CACHE_UNIT: usize = 16 << 10;
 /// A buffered write this long is part of a checkpoint, whose sync should find the disk at work.
 const WRITE_BEHIND: u64 = 256 << 10;
 
