@@ -1,7 +1,5 @@
 //! Pages copied out of their frames, on their way to the storage.
 
-use std::cell::Cell;
-use std::mem;
 use std::ops::Range;
 
 use super::trailer;
@@ -23,40 +21,24 @@ pub(super) fn capacity(device: &Device, page_size: usize) -> usize {
     }
 }
 
-#[derive(Default)]
-pub(super) struct Staging {
+/// Pages of one file that are written together.
+pub(crate) struct WriteBatch {
     /// Slot 0 is kept for a doublewrite descriptor. The pages follow.
     pub(super) buffer: AlignedBuf,
     pub(super) numbers: Vec<u64>,
-}
-
-thread_local! {
-    /// The memory of this thread's last one-page batch: an eviction allocates and shares nothing.
-    static SPARE: Cell<Option<Staging>> = const { Cell::new(None) };
-}
-
-/// Pages of one file that are written together.
-pub(crate) struct WriteBatch {
-    pub(super) staging: Staging,
     page_size: usize,
     capacity: usize,
 }
 
 impl WriteBatch {
-    #[inline]
-    pub(super) fn new(page_size: usize, capacity: usize) -> Self {
-        let spare = SPARE.try_with(Cell::take).ok().flatten();
+    /// An empty batch, in the memory of `used` if there is one.
+    pub(super) fn new(page_size: usize, capacity: usize, used: Option<Self>) -> Self {
         Self {
-            staging: spare.unwrap_or_default(),
+            buffer: used.map(|used| used.buffer).unwrap_or_default(),
+            numbers: Vec::new(),
             page_size,
             capacity,
         }
-    }
-
-    pub(super) fn reset(mut self, page_size: usize, capacity: usize) -> Self {
-        self.staging.numbers.clear();
-        (self.page_size, self.capacity) = (page_size, capacity);
-        self
     }
 
     /// Copies a page's usable bytes. The batch must not be full.
@@ -64,16 +46,16 @@ impl WriteBatch {
     pub(crate) fn push(&mut self, page: PageId, bytes: &[u8], lsn: Lsn) {
         assert!(!self.is_full(), "a full batch must be written first");
         let slot = self.slot(self.len());
-        if slot.end > self.staging.buffer.len() {
+        if slot.end > self.buffer.len() {
             self.grow();
         }
-        let image = &mut self.staging.buffer[slot];
+        let image = &mut self.buffer[slot];
         image[..bytes.len()].copy_from_slice(bytes);
         // Only a page with a trailer is larger than its usable bytes.
         if bytes.len() < image.len() {
             trailer::set_stamp(image, lsn.into());
         }
-        self.staging.numbers.push(page.number());
+        self.numbers.push(page.number());
     }
 
     #[cold]
@@ -84,9 +66,9 @@ impl WriteBatch {
             _ => self.capacity,
         };
         let mut larger = AlignedBuf::zeroed(self.slot(pages).start);
-        let kept = self.slot(self.len()).start.min(self.staging.buffer.len());
-        larger[..kept].copy_from_slice(&self.staging.buffer[..kept]);
-        self.staging.buffer = larger;
+        let kept = self.slot(self.len()).start.min(self.buffer.len());
+        larger[..kept].copy_from_slice(&self.buffer[..kept]);
+        self.buffer = larger;
     }
 
     /// Where the page that was pushed `index`-th lies in the buffer.
@@ -96,22 +78,10 @@ impl WriteBatch {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.staging.numbers.len()
+        self.numbers.len()
     }
 
     pub(crate) fn is_full(&self) -> bool {
         self.len() >= self.capacity
-    }
-}
-
-impl Drop for WriteBatch {
-    #[inline]
-    fn drop(&mut self) {
-        if self.staging.buffer.len() <= self.slot(0).end {
-            self.staging.numbers.clear();
-            let staging = mem::take(&mut self.staging);
-            // Fails only while the thread ends.
-            let _ = SPARE.try_with(|spare| spare.set(Some(staging)));
-        }
     }
 }

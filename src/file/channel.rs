@@ -22,6 +22,12 @@ impl Channel {
         Error::io(IoOp::Write, page, error)
     }
 
+    #[inline]
+    pub(super) fn write_page(&self, number: u64, image: &[u8], offset: u64) -> Result<()> {
+        let written = self.device.write(image, offset);
+        written.map_err(|error| self.write_error(Some(number), error))
+    }
+
     /// Writes each page of `batch` to its own place. A lone page is one call on this thread.
     #[inline]
     pub(super) fn write_pages(
@@ -29,21 +35,20 @@ impl Channel {
         batch: &mut WriteBatch,
         offset_of: impl Fn(u64) -> u64,
     ) -> Result<()> {
-        if let [number] = batch.staging.numbers[..] {
-            let image = &batch.staging.buffer[batch.slot(0)];
-            let written = self.device.write(image, offset_of(number));
-            return written.map_err(|error| self.write_error(Some(number), error));
+        if let [number] = batch.numbers[..] {
+            let image = &batch.buffer[batch.slot(0)];
+            return self.write_page(number, image, offset_of(number));
         }
         let extent = |(index, number): (usize, &u64)| Extent {
             offset: offset_of(*number),
             bytes: batch.slot(index),
         };
-        let numbers = batch.staging.numbers.iter();
+        let numbers = batch.numbers.iter();
         let extents = numbers.enumerate().map(extent).collect();
-        let buffer = &mut batch.staging.buffer;
+        let buffer = &mut batch.buffer;
         let written = self.scheduler.write(&self.device, buffer, extents);
         written.map_err(|failure| {
-            let mut numbers = batch.staging.numbers.iter().copied();
+            let mut numbers = batch.numbers.iter().copied();
             let number = numbers.find(|number| offset_of(*number) == failure.offset);
             self.write_error(number, failure.error)
         })

@@ -132,17 +132,31 @@ impl Checked {
     #[inline]
     pub(super) fn write(&self, channel: &Channel, batch: &mut WriteBatch) -> Result<()> {
         for index in 0..batch.len() {
-            let address = self
-                .header
-                .address(Kind::Page, batch.staging.numbers[index]);
+            let address = self.header.address(Kind::Page, batch.numbers[index]);
             let slot = batch.slot(index);
-            address.seal(&mut batch.staging.buffer[slot]);
+            address.seal(&mut batch.buffer[slot]);
         }
         match &self.doublewrite {
             Some(doublewrite) => doublewrite.write(self.target(channel), batch)?,
             None => channel.write_pages(batch, |number| self.header.page_offset(number))?,
         }
-        self.allocation.mark_written(&batch.staging.numbers);
+        self.allocation.mark_written(&batch.numbers);
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn write_in_place(
+        &self,
+        channel: &Channel,
+        number: u64,
+        image: &mut [u8],
+        lsn: Lsn,
+    ) -> Result<()> {
+        debug_assert!(self.doublewrite.is_none());
+        trailer::set_stamp(image, lsn.into());
+        self.header.address(Kind::Page, number).seal(image);
+        channel.write_page(number, image, self.header.page_offset(number))?;
+        self.allocation.mark_written(&[number]);
         Ok(())
     }
 

@@ -31,7 +31,7 @@ pub(crate) use read::PageSink;
 pub use states::PageState;
 
 use crate::error::{Error, Result};
-use crate::page_id::{FileId, PageId};
+use crate::page_id::{FileId, Lsn, PageId};
 use allocation::{MAX_GAP, Refusal};
 use channel::Channel;
 use checked::Checked;
@@ -155,14 +155,9 @@ impl PageFile {
         file.set_page_count(&self.channel, pages, drop_cached)
     }
 
-    #[inline]
-    pub(crate) fn batch(&self) -> WriteBatch {
-        WriteBatch::new(self.page_size, self.batch_capacity)
-    }
-
-    /// An empty batch in the memory of `used`, which may have served another file.
-    pub(crate) fn batch_from(&self, used: WriteBatch) -> WriteBatch {
-        used.reset(self.page_size, self.batch_capacity)
+    /// An empty batch, in the memory of `used`, which may have served another file.
+    pub(crate) fn batch(&self, used: Option<WriteBatch>) -> WriteBatch {
+        WriteBatch::new(self.page_size, self.batch_capacity, used)
     }
 
     /// How many pages a batch holds.
@@ -170,26 +165,32 @@ impl PageFile {
         self.batch_capacity
     }
 
-    /// How many dirty pages an eviction should write together.
+    /// How many dirty pages an eviction should write together, or `None` if a page can go alone,
+    /// by [`write_in_place`](Self::write_in_place).
     #[inline]
-    pub(crate) fn eviction_batch(&self) -> usize {
+    pub(crate) fn eviction_batch(&self) -> Option<usize> {
+        let protected = matches!(&self.format, Format::Checked(file) if file.doublewrite.is_some());
+        protected.then(|| DOUBLEWRITE_EVICTIONS.min(self.batch_capacity))
+    }
+
+    /// Writes a whole, aligned page with no doublewrite, after filling in any trailer.
+    #[inline]
+    pub(crate) fn write_in_place(&self, page: PageId, image: &mut [u8], lsn: Lsn) -> Result<()> {
+        self.channel.check_syncs()?;
+        let number = page.number();
         match &self.format {
-            Format::Checked(file) if file.doublewrite.is_some() => {
-                DOUBLEWRITE_EVICTIONS.min(self.batch_capacity)
-            }
-            _ => 1,
+            Format::Checked(file) => file.write_in_place(&self.channel, number, image, lsn),
+            Format::Plain(file) => self.channel.write_page(number, image, file.offset(number)),
         }
     }
 
-    /// Writes and empties `batch`, which has a page. After an error, any of its pages may be unwritten.
-    #[inline]
+    /// Writes a batch that has a page. After an error, any of its pages may be unwritten.
     pub(crate) fn write(&self, batch: &mut WriteBatch) -> Result<()> {
-        let result = (self.channel.check_syncs()).and_then(|()| match &self.format {
+        self.channel.check_syncs()?;
+        match &self.format {
             Format::Checked(file) => file.write(&self.channel, batch),
             Format::Plain(file) => self.channel.write_pages(batch, |page| file.offset(page)),
-        });
-        batch.staging.numbers.clear();
-        result
+        }
     }
 
     /// Makes the finished writes and the allocation state durable.

@@ -147,7 +147,7 @@ fn open_checked(doublewrite: bool) -> (Arc<PageFile>, Arc<Disk>, Header) {
 }
 
 fn write(file: &PageFile, page: u64, fill: u8) -> Result<()> {
-    let mut batch = file.batch();
+    let mut batch = file.batch(None);
     batch.push(page.into(), &vec![fill; file.usable_size()], Lsn::NONE);
     file.write(&mut batch)
 }

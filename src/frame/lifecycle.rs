@@ -184,6 +184,12 @@ impl<'a> Claimed<'a> {
         unsafe { self.frame.usable_bytes().get() }
     }
 
+    /// The whole frame, the file's trailer included.
+    pub(crate) fn buffer(&mut self) -> &mut [u8] {
+        // SAFETY: a claim holds the write latch (rule 2), and this is borrowed from its only token.
+        unsafe { self.frame.all_bytes().get_mut() }
+    }
+
     /// Starts the write of a page that is dirty. It must end before the claim does.
     pub(crate) fn start_save(&self) -> Saving<'a> {
         self.frame.start_save()

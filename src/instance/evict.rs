@@ -136,22 +136,26 @@ impl Core {
         }
     }
 
-    fn write_and_evict(&self, claimed: Claimed<'_>, need: Need) -> Result<EmptyFrame> {
+    fn write_and_evict(&self, mut claimed: Claimed<'_>, need: Need) -> Result<EmptyFrame> {
         let frame = claimed.frame();
         let (page, home) = (frame.page(), self.home(frame.page()));
-        let mut saver = self.saver();
-        saver.add(claimed.start_save(), claimed.bytes())?;
+        let files = self.files.current();
+        let file = &files.get(page.file())?.pages;
         let together = match need {
-            Need::Shrink => SHRINK_BATCH,
-            _ => saver.eviction_batch(),
+            Need::Shrink => Some(SHRINK_BATCH),
+            _ => file.eviction_batch(),
         };
-        if together > 1 {
+        if let Some(together) = together {
+            let mut saver = self.saver();
+            saver.add(claimed.start_save(), claimed.bytes())?;
             let limit = (together * 2).min(home.residents().div_ceil(2));
             let next = self.next_victims(&home.lock(), limit);
             let same_file = |next: &Frame<'_>| next.page().file() == page.file();
             saver.fill_from(next.into_iter().filter(same_file), together)?;
+            saver.write()?;
+        } else {
+            self.write_in_place(file, &mut claimed)?;
         }
-        saver.write()?;
         self.counters.count(frame.account(), Event::DirtyEviction);
         tracing::trace!(%page, "an eviction had to write");
         Ok(self.expel(&mut home.lock(), claimed, Departure::Evicted))

@@ -1,4 +1,4 @@
-//! Writing dirty pages: the one path by which any page reaches its file.
+//! Writing dirty pages: the only ways by which a page reaches its file, each behind the log hook.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -8,8 +8,8 @@ use std::thread;
 
 use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
-use crate::file::WriteBatch;
-use crate::frame::{Copying, Exclusive, Frame, FrameId, SaveAttempt, Saving};
+use crate::file::{PageFile, WriteBatch};
+use crate::frame::{Claimed, Copying, Exclusive, Frame, FrameId, SaveAttempt, Saving};
 use crate::page_id::{FileId, Lsn, PageId};
 
 /// Makes the engine's log durable up to an LSN.
@@ -50,10 +50,7 @@ impl<'a> Saver<'a> {
                 // Only now is the attachment certain: a file with a page in flight cannot detach.
                 let file = self.core.attached(frame.page().file())?;
                 empty.insert(Batch {
-                    copies: match self.used.take() {
-                        Some(used) => file.pages.batch_from(used),
-                        None => file.pages.batch(),
-                    },
+                    copies: file.pages.batch(self.used.take()),
                     file,
                     saves: Vec::new(),
                     newest: Lsn::NONE,
@@ -76,10 +73,6 @@ impl<'a> Saver<'a> {
                 && !batch.copies.is_full()
                 && batch.saves.len() < limit
         })
-    }
-
-    pub(super) fn eviction_batch(&self) -> usize {
-        (self.batch.as_ref()).map_or(1, |batch| batch.file.pages.eviction_batch())
     }
 
     /// Adds those of `frames` that can be saved without waiting, until there are `limit` pages.
@@ -105,10 +98,7 @@ impl<'a> Saver<'a> {
         };
         self.core.flush_log(batch.newest)?;
         batch.file.pages.write(self.used.insert(batch.copies))?;
-        for saving in batch.saves {
-            (self.core.counters).count(saving.frame().account(), Event::Write);
-            saving.succeed();
-        }
+        (batch.saves.into_iter()).for_each(|saving| self.core.finish_save(saving));
         Ok(())
     }
 }
@@ -122,6 +112,21 @@ impl Core {
         }
     }
 
+    /// Writes a victim straight from its frame: no copy, no allocation and no shared count.
+    pub(super) fn write_in_place(&self, file: &PageFile, claimed: &mut Claimed<'_>) -> Result<()> {
+        let (frame, saving) = (claimed.frame(), claimed.start_save());
+        self.flush_log(frame.lsn())?;
+        file.write_in_place(frame.page(), claimed.buffer(), frame.lsn())?;
+        self.finish_save(saving);
+        Ok(())
+    }
+
+    fn finish_save(&self, saving: Saving<'_>) {
+        self.counters.count(saving.frame().account(), Event::Write);
+        saving.succeed();
+    }
+
+    #[inline]
     fn flush_log(&self, lsn: Lsn) -> Result<()> {
         let Some(hook) = self.log.as_ref().filter(|_| lsn != Lsn::NONE) else {
             return Ok(());

@@ -81,13 +81,13 @@ impl Doublewrite {
             channel, header, ..
         } = target;
         let write_home = |batch: &mut _| channel.write_pages(batch, |n| header.page_offset(n));
-        if target.allocation.are_unrecorded(&batch.staging.numbers) {
+        if target.allocation.are_unrecorded(&batch.numbers) {
             self.mend(target)?;
             return write_home(batch);
         }
         let (seq, slot) = self.reserve(target, batch.len() as u32 + 1)?;
         let end = batch.slot(batch.len()).start;
-        let (bytes, numbers) = (&mut batch.staging.buffer[..end], &batch.staging.numbers);
+        let (bytes, numbers) = (&mut batch.buffer[..end], &batch.numbers);
         record::describe(header, bytes, numbers, slot, seq);
         let copied = (channel.device.write(bytes, header.slot_offset(slot)))
             .map_err(|error| channel.write_error(numbers.first().copied(), error))
