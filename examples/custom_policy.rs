@@ -67,7 +67,7 @@ fn hit_rate_on_a_loop(builder: Builder) -> pagepool::Result<f64> {
     let pages = pages.collect::<pagepool::Result<Vec<_>>>()?;
     for _ in 0..50 {
         for &page in &pages {
-            pool.read(page)?;
+            drop(pool.read(page)?);
         }
     }
     let stats = pool.stats();

@@ -2,6 +2,8 @@
 //!
 //! `Arc` is always the standard one: no protocol here relies on the ordering of its counts.
 
+#[cfg(loom)]
+pub(crate) mod atomic;
 pub(crate) mod barrier;
 mod epoch_list;
 mod published;
@@ -22,6 +24,7 @@ use std::sync as raw;
 #[cfg(loom)]
 pub(crate) use loom::thread;
 pub(crate) use raw::MutexGuard;
+#[cfg(not(loom))]
 pub(crate) use raw::atomic;
 #[cfg(not(loom))]
 pub(crate) use std::thread;

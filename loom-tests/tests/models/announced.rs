@@ -1,0 +1,68 @@
+//! Readers that are known only by a slot of their thread.
+
+use crate::latches::upgrade;
+use crate::rig::{Rig, counter, id, model};
+
+fn biased() -> Rig {
+    let rig = Rig::new(1);
+    rig.bias(0);
+    rig
+}
+
+#[test]
+fn a_writer_waits_for_an_announced_reader() {
+    model(2, || {
+        let rig = biased();
+        rig.race(|rig| rig.read(0), |rig| rig.bump(0));
+        rig.finish(&[1]);
+    });
+}
+
+/// The latch word comes back to the value that the reader first saw.
+#[test]
+fn an_announced_reader_follows_a_writer_that_came_and_went() {
+    model(1, || {
+        let rig = biased();
+        let write_and_bias = |rig: &Rig| {
+            rig.bump(0);
+            rig.bias(0);
+        };
+        rig.race(|rig| rig.read(0), write_and_bias);
+        rig.finish(&[1]);
+    });
+}
+
+/// The frame's next page is biased too, so only the version tells the two apart.
+#[test]
+fn an_evictor_spares_an_announced_reader() {
+    model(1, || {
+        let (rig, victim) = Rig::full(Rig::bias);
+        rig.race(|rig| rig.read(victim), |rig| rig.bias(2));
+        rig.finish(&[]);
+    });
+}
+
+#[test]
+fn an_announced_reader_upgrades_only_when_alone() {
+    model(2, || {
+        let rig = biased();
+        let (upgrades, _) = rig.race(upgrade, |rig| rig.read(0));
+        rig.finish(&[upgrades]);
+    });
+}
+
+/// The second guard is counted, and outlives the announced one.
+#[test]
+fn a_second_read_passes_a_writer_that_waits_for_the_first() {
+    model(2, || {
+        let rig = biased();
+        let first = rig.pool.read(id(0)).unwrap();
+        let read_again = |rig: &Rig| {
+            let second = rig.pool.read(id(0)).unwrap();
+            drop(first);
+            assert_eq!(counter(&second, 0), 0);
+        };
+        rig.race(read_again, |rig| rig.bump(0));
+        rig.finish(&[1]);
+    });
+}
