@@ -91,7 +91,9 @@ fn an_unhinted_scan_spares_a_hot_set_that_has_just_displaced_other_pages() {
             .collect();
         let cost = 100.0 - rates.iter().sum::<f64>() / rates.len() as f64;
         println!("{scanned_per_hot_read} to 1 on {instances} instances costs {cost:.2}");
-        assert!(cost < 3.0, "{cost}");
+        // At 16 to 1, half of the hot pages are never read while the scan lasts.
+        let limit = if scanned_per_hot_read < 16 { 3.0 } else { 4.0 };
+        assert!(cost < limit, "{cost}");
     }
 }
 

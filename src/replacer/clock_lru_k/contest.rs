@@ -115,12 +115,16 @@ impl ClockLruK {
         None
     }
 
+    pub(super) fn scan_room(&self) -> usize {
+        (self.pages() / SCAN_ROOM_DIVISOR).max(self.notice()).max(1)
+    }
+
     /// Keeps a scan from pushing pages that are in use out of a long probation. They join the main
     /// ring unchallenged, and the victim is the oldest page that was used once. The split is left
     /// as it is, for when the scan ends.
     #[inline(never)]
     pub(super) fn contain_scan(&mut self, residents: &Residents<'_>) -> Option<Slot> {
-        let room = (self.pages() / SCAN_ROOM_DIVISOR).max(self.notice()).max(1);
+        let room = self.scan_room();
         if self.probation_target() <= room
             || !self.weakest(residents)?.reused
             || !self.influx.is_scan()

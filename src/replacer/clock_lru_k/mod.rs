@@ -32,7 +32,7 @@ pub(super) use history::MAX_K;
 use self::clock::TICKS_PER_TURNOVER;
 use self::ghosts::{Ghost, Ghosts};
 use self::history::Uses;
-use self::influx::Influx;
+use self::influx::{Influx, Witness};
 use self::laps::Laps;
 use self::shortlist::Shortlist;
 use self::split::{Side, Split};
@@ -112,11 +112,20 @@ impl ClockLruK {
 
     /// The history of `page` after its first use, joined to its ghost if it has one.
     #[inline(always)]
-    fn recall(&mut self, page: PageId, uses: Uses) -> Uses {
+    fn recall(&mut self, slot: Slot, page: PageId, uses: Uses, residents: &Residents<'_>) -> Uses {
+        let came = uses.last();
+        let is_sample = self.influx.takes_sample(self.pages());
         if let Some(ghost) = self.ghosts.take(page) {
+            if is_sample {
+                self.influx.note_reuse();
+            }
             return self.welcome_back(ghost, uses);
         }
-        self.influx.note_newcomer(uses.last());
+        // With a short probation, a scan is harmless.
+        if is_sample && self.probation_target() > self.scan_room() {
+            self.influx
+                .note_newcomer(Witness { slot, page, came }, self.pages(), residents);
+        }
         self.laps.note_newcomer();
         uses
     }
@@ -125,7 +134,6 @@ impl ClockLruK {
     fn welcome_back(&mut self, ghost: Ghost, uses: Uses) -> Uses {
         let (uses, pages) = (uses.after(ghost.uses), self.pages());
         self.split.note_return(ghost.exit, pages);
-        self.influx.note_reuse();
         self.laps.note_return(uses.interval(), pages);
         uses
     }
@@ -153,7 +161,7 @@ impl Policy for ClockLruK {
         }
         let now = residents.clock().now();
         let uses = match arrival {
-            Arrival::Demand(Access::Normal) => self.recall(page, Uses::first(now)),
+            Arrival::Demand(Access::Normal) => self.recall(slot, page, Uses::first(now), residents),
             Arrival::Demand(Access::Scan) => Uses::scanned(now),
             Arrival::Prefetch(_) => Uses::awaited(now),
         };

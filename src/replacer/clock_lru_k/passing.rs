@@ -77,7 +77,7 @@ impl ClockLruK {
             return self.queues.move_back(MAIN, slot);
         }
         if let Some(page) = residents.page(slot) {
-            self.recall(page, uses).store(residents.history(slot));
+            (self.recall(slot, page, uses, residents)).store(residents.history(slot));
         }
         self.queues.move_back(PROBATION, slot);
     }
