@@ -20,6 +20,7 @@ macro_rules! model_atomic {
             loads: loom::sync::Condvar,
         }
 
+        #[allow(dead_code, reason = "not every width has every use")]
         impl $name {
             pub(crate) fn new(value: $integer) -> Self {
                 Self {

@@ -248,8 +248,6 @@ fn syncs_of(history: &[Event]) -> Vec<(usize, Option<Region>, Option<Region>)> {
 #[test]
 fn the_check_fails_when_any_kind_of_sync_is_removed() {
     use Region::{Doublewrite, FirstCopy, Pages, SecondCopy};
-    let run = WORKLOAD.run(Image::default(), &Found::default());
-    let syncs = syncs_of(&run.history);
     // `later` picks the sync that follows the one between those writes.
     for (name, before, after, later) in [
         ("of a doublewrite record", Doublewrite, Pages, 0),
@@ -257,11 +255,16 @@ fn the_check_fails_when_any_kind_of_sync_is_removed() {
         ("between the two copies", FirstCopy, SecondCopy, 0),
         ("that ends a checkpoint", FirstCopy, SecondCopy, 1),
     ] {
-        let pairs = syncs.windows(2);
-        let chosen = pairs.filter(|pair| (pair[0].1, pair[0].2) == (Some(before), Some(after)));
-        let skipped: Vec<_> = chosen.map(|pair| pair[later].0).collect();
-        let verdict = Examiner::new(6).examine(&run, Image::default(), &skipped);
-        let error = verdict.expect_err(&format!("the sync {name} was not missed"));
+        // Which pages a sync protects depends on the victims, so one workload may not need it.
+        let error = (0..8).find_map(|seed| {
+            let run = Workload { seed, ..WORKLOAD }.run(Image::default(), &Found::default());
+            let syncs = syncs_of(&run.history);
+            let pairs = syncs.windows(2);
+            let chosen = pairs.filter(|pair| (pair[0].1, pair[0].2) == (Some(before), Some(after)));
+            let skipped: Vec<_> = chosen.map(|pair| pair[later].0).collect();
+            (Examiner::new(6).examine(&run, Image::default(), &skipped)).err()
+        });
+        let error = error.unwrap_or_else(|| panic!("the sync {name} was not missed"));
         println!("without the sync {name}: {error}");
     }
 }

@@ -3,8 +3,10 @@
 use crate::latches::upgrade;
 use crate::rig::{Rig, counter, id, model};
 
+/// Page 1 has no home in one frame, so after it nobody is [invited](crate::invited).
 fn biased() -> Rig {
     let rig = Rig::new(1);
+    rig.read(1);
     rig.bias(0);
     rig
 }
@@ -36,7 +38,10 @@ fn an_announced_reader_follows_a_writer_that_came_and_went() {
 #[test]
 fn an_evictor_spares_an_announced_reader() {
     model(1, || {
-        let (rig, victim) = Rig::full(Rig::bias);
+        let rig = Rig::new(2);
+        rig.bias(3);
+        rig.bias(4);
+        let victim = rig.pool.eviction_order()[0].number() as u8;
         rig.race(|rig| rig.read(victim), |rig| rig.bias(2));
         rig.finish(&[]);
     });

@@ -41,8 +41,10 @@ fn evict(rig: &Rig) {
 fn a_deleted_page_is_never_fetched_again() {
     for resident in [true, false] {
         model(2, move || {
-            // Only the checked layout can delete.
-            let pool = Arc::new(builder(1).in_memory().unwrap());
+            // Only the checked layout can delete, and opening it outgrows loom's default stack.
+            let roomy = loom::thread::Builder::new().stack_size(1 << 16);
+            let opener = roomy.spawn(|| Arc::new(builder(1).in_memory().unwrap()));
+            let pool = opener.unwrap().join().unwrap();
             bump(&mut pool.new_page().unwrap(), 0);
             let disk = Arc::default();
             let rig = Rig { pool, disk };

@@ -51,21 +51,18 @@ fn finish_bump(task: Task<Result<OwnedWriteGuard>>) -> u8 {
 }
 
 #[test]
-fn no_newcomer_passes_a_starving_writer() {
-    for newcomer in [Rig::read, Rig::bump] {
-        model(1, move || {
-            let rig = written_once();
-            let guard = rig.pool.write(id(0)).unwrap();
-            let starving = starving_writer(&rig);
-            let come_back = |rig: &Rig| {
-                drop(guard);
-                newcomer(rig, 0)
-            };
-            let (last, first) = rig.race(come_back, |_| finish_bump(starving));
-            assert!(first == 2 && last >= 2, "the newcomer went first");
-            rig.finish(&[last]);
-        });
-    }
+fn no_new_writer_passes_a_starving_one() {
+    model(1, || {
+        let rig = written_once();
+        let guard = rig.pool.write(id(0)).unwrap();
+        let starving = starving_writer(&rig);
+        let come_back = |rig: &Rig| {
+            drop(guard);
+            rig.bump(0)
+        };
+        assert_eq!(rig.race(come_back, |_| finish_bump(starving)), (3, 2));
+        rig.finish(&[3]);
+    });
 }
 
 #[test]

@@ -1,0 +1,62 @@
+//! Readers of a page in its home frame, which never look at the latch word.
+
+use crate::latches::upgrade;
+use crate::rig::{Rig, model};
+
+fn inviting() -> Rig {
+    let rig = Rig::new(1);
+    rig.bias(0);
+    rig
+}
+
+#[test]
+fn a_writer_waits_for_an_invited_reader() {
+    model(2, || {
+        let rig = inviting();
+        rig.race(|rig| rig.read(0), |rig| rig.bump(0));
+        rig.finish(&[1]);
+    });
+}
+
+/// The invitation comes back with the stamp that the reader first saw.
+#[test]
+fn an_invited_reader_follows_a_writer_that_came_and_went() {
+    model(1, || {
+        let rig = inviting();
+        let write_and_invite = |rig: &Rig| {
+            rig.bump(0);
+            rig.bias(0);
+        };
+        rig.race(|rig| rig.read(0), write_and_invite);
+        rig.finish(&[1]);
+    });
+}
+
+/// The first read makes the invitation, and the second would accept it.
+#[test]
+fn a_writer_withdraws_an_invitation_that_is_made_as_it_arrives() {
+    model(2, || {
+        let rig = Rig::new(1);
+        rig.read(0);
+        rig.race(|rig| rig.bias(0), |rig| rig.bump(0));
+        rig.finish(&[1]);
+    });
+}
+
+#[test]
+fn an_evictor_spares_an_invited_reader() {
+    model(1, || {
+        let (rig, victim) = Rig::full(Rig::bias);
+        rig.race(|rig| rig.read(victim), |rig| rig.bias(2));
+        rig.finish(&[]);
+    });
+}
+
+#[test]
+fn an_invited_reader_upgrades_only_when_alone() {
+    model(2, || {
+        let rig = inviting();
+        let (upgrades, _) = rig.race(upgrade, |rig| rig.read(0));
+        rig.finish(&[upgrades]);
+    });
+}
