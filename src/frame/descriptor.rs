@@ -111,7 +111,8 @@ impl<'a> Frame<'a> {
         self.descriptor.status.load().is_unsaved()
     }
 
-    /// The page, if the frame holds one at this moment.
+    /// The page, if the frame holds one. Only a hint while it may be evicted: then this can also
+    /// be the frame's next page.
     pub(crate) fn resident(self) -> Option<PageId> {
         let before = self.descriptor.latch.load();
         let page = self.page();

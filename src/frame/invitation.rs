@@ -34,7 +34,8 @@ pub(super) struct Invitations {
     /// One for each descriptor. Made under a read latch on a biased page, and withdrawn only by the
     /// pending writer.
     stamps: ZeroedArray<AtomicU16>,
-    /// The usable size of the pages that have a home, all of which are of the main file.
+    /// The usable size of the pages that have a home, all of which are of the main file. It comes
+    /// from a descriptor, so it is within a frame.
     usable: AtomicUsize,
 }
 

@@ -2,8 +2,8 @@
 
 use std::mem;
 
-use super::acquire::Pending;
 use super::latch::Latch;
+use super::pending::Pending;
 use super::{EmptyFrame, Frame, Frames, Saving, Tenant};
 use crate::page_id::Lsn;
 use crate::sync::atomic::Ordering::Relaxed;

@@ -28,7 +28,7 @@ impl Borrow<FrameId> for EmptyFrame {
 pub(super) struct Mint {
     /// A bit for each frame that has a token.
     minted: ZeroedArray<AtomicU64>,
-    /// All frames up to this one have.
+    /// All frames up to this one have. Protected by the lock of the spare frames.
     dense: AtomicU32,
     highest: AtomicU32,
 }

@@ -10,16 +10,18 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 
 use super::threads::{Slot, Tally};
+use super::wait_queue::{Awaited, Queue, Waiter};
+use super::waking::{Alarm, contain, wake_all};
 use super::{Descriptor, Frame, FrameId, Frames, PageBytes, status};
 use crate::page_id::PageId;
 use crate::sync::atomic::{AtomicUsize, Ordering, fence};
-use crate::sync::{Condvar, Mutex, Spin, barrier};
+use crate::sync::{Mutex, Spin, barrier};
 
 /// After this long a waiter starves. A thread sleeps that long on a timer, which covers for a lost
 /// wake-up, so that short waits need no heavy barrier.
@@ -40,59 +42,6 @@ pub(super) fn finish_now<T>(future: impl Future<Output = T>) -> T {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(output) => output,
         Poll::Pending => unreachable!("a blocking wait was suspended"),
-    }
-}
-
-/// What a waiter waits for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Awaited {
-    /// Its turn at the latch.
-    Latch,
-    /// The readers to leave, as the pending writer.
-    Readers,
-    /// A change of the status word, which needs no barrier since the flag is in the same word.
-    Status,
-}
-
-struct Waiter {
-    frame: FrameId,
-    ticket: u64,
-    awaited: Awaited,
-    starving: bool,
-    /// `None` from the wake-up until it sleeps again.
-    waker: Option<Waker>,
-}
-
-#[derive(Default)]
-struct Queue {
-    waiters: Vec<Waiter>,
-    last_ticket: u64,
-}
-
-impl Queue {
-    fn turn(&self, frame: FrameId) -> Option<u64> {
-        let mut waiters = self.waiters.iter();
-        (waiters.find(|waiter| waiter.frame == frame && waiter.starving)).map(|first| first.ticket)
-    }
-
-    fn publish(&self, frame: Frame<'_>) {
-        let mut waiters = self.waiters.iter();
-        let sleepers = waiters.any(|waiter| waiter.frame == frame.id() && waiter.waker.is_some());
-        let gated = self.turn(frame.id()).is_some();
-        frame.descriptor.status.set_waiters(sleepers, gated);
-    }
-
-    /// The wakers of all who could now get on. The others wake when the turn passes.
-    fn take_wakers(&mut self, frame: FrameId) -> Vec<Waker> {
-        let turn = self.turn(frame);
-        let waiters = self.waiters.iter_mut();
-        waiters
-            .filter(|waiter| waiter.frame == frame)
-            .filter(|waiter| {
-                waiter.awaited != Awaited::Latch || turn.is_none_or(|turn| turn == waiter.ticket)
-            })
-            .filter_map(|waiter| waiter.waker.take())
-            .collect()
     }
 }
 
@@ -121,6 +70,8 @@ impl ParkingLot {
 struct Wait<'a> {
     frame: Frame<'a>,
     awaited: Awaited,
+    /// The status word's, when it last queued.
+    version: u64,
     /// Its ticket, and when it first queued.
     queued: Option<(u64, Instant)>,
     starving: bool,
@@ -137,13 +88,14 @@ impl Wait<'_> {
 
     fn has_turn(&self) -> bool {
         let ticket = self.queued.map(|(ticket, _)| ticket);
-        self.starving && self.queue().lock().turn(self.frame.id()) == ticket
+        self.starving && self.queue().lock().turn(self.frame.id(), self.version) == ticket
     }
 
     fn enqueue(&mut self, waker: Waker) {
-        self.starving = self.awaited == Awaited::Latch && self.is_overdue();
+        self.starving = matches!(self.awaited, Awaited::Latch | Awaited::Copy) && self.is_overdue();
         let frames = self.frame.frames;
         let mut queue = frames.parking.queue(self.frame.id()).lock();
+        self.version = self.frame.descriptor.status.peek().version();
         let (ticket, _) = *self.queued.get_or_insert_with(|| {
             if self.awaited != Awaited::Status {
                 frames.threads.add(Tally::LatchWaits, 1);
@@ -152,25 +104,17 @@ impl Wait<'_> {
                 // Ordered, like the flag, by the barrier before the sleep.
                 frames.parking.draining.fetch_add(1, Ordering::Relaxed);
             }
-            queue.last_ticket += 1;
-            (queue.last_ticket, Instant::now())
+            (queue.next_ticket(), Instant::now())
         });
-        let waiter = Waiter {
+        let replaced = queue.insert(Waiter {
             frame: self.frame.id(),
+            version: self.version,
             ticket,
             awaited: self.awaited,
             starving: self.starving,
             waker: Some(waker),
-        };
-        let replaced = match queue.waiters.iter_mut().find(|old| old.ticket == ticket) {
-            Some(old) => Some(std::mem::replace(old, waiter)),
-            None => {
-                queue.waiters.push(waiter);
-                None
-            }
-        };
+        });
         queue.publish(self.frame);
-        // Dropping a waker runs the executor's code.
         drop(queue);
         drop(replaced);
     }
@@ -201,7 +145,7 @@ impl Wait<'_> {
             let alarm: &Arc<Alarm> = alarm.get_or_insert_default();
             match self.prepare_to_sleep(alarm.clone().into(), true, &mut attempt) {
                 Ok(output) => return output,
-                Err(sure) => alarm.sleep(sure),
+                Err(sure) => alarm.sleep((!sure).then_some(STARVES_AFTER)),
             }
             if let Some(output) = attempt(self.has_turn()) {
                 return output;
@@ -234,42 +178,15 @@ impl Drop for Wait<'_> {
             (self.frame.frames.parking.draining).fetch_sub(1, Ordering::Relaxed);
         }
         let mut queue = self.queue().lock();
-        let place = queue.waiters.iter().position(|old| old.ticket == ticket);
-        let _dropped_unlocked = place.map(|place| queue.waiters.remove(place));
+        let own = queue.remove(ticket);
         let next_in_turn = match self.starving {
-            true => queue.take_wakers(self.frame.id()),
+            true => queue.take_wakers(self.frame.id(), self.version),
             false => Vec::new(),
         };
         queue.publish(self.frame);
         drop(queue);
-        next_in_turn.into_iter().for_each(Waker::wake);
-    }
-}
-
-/// The waker of a blocked thread.
-#[derive(Default)]
-struct Alarm {
-    rung: Mutex<bool>,
-    bell: Condvar,
-}
-
-impl Alarm {
-    fn sleep(&self, until_rung: bool) {
-        let mut rung = self.rung.lock();
-        if !until_rung && !*rung {
-            rung = self.bell.wait_at_most(rung, STARVES_AFTER);
-        }
-        while until_rung && !*rung {
-            rung = self.bell.wait(rung);
-        }
-        *rung = false;
-    }
-}
-
-impl Wake for Alarm {
-    fn wake(self: Arc<Self>) {
-        *self.rung.lock() = true;
-        self.bell.notify_one();
+        contain(|| drop(own));
+        wake_all(next_in_turn);
     }
 }
 
@@ -314,10 +231,10 @@ impl Frames {
             return;
         }
         let mut queue = self.parking.queue(id).lock();
-        let wakers = queue.take_wakers(id);
+        let wakers = queue.take_wakers(id, frame.descriptor.status.peek().version());
         queue.publish(frame);
         drop(queue);
-        wakers.into_iter().for_each(Waker::wake);
+        wake_all(wakers);
     }
 }
 
@@ -335,6 +252,7 @@ impl Frame<'_> {
         let mut wait = Wait {
             frame: self,
             awaited,
+            version: 0,
             queued: None,
             starving: false,
         };

@@ -10,6 +10,7 @@ use std::mem;
 use super::parking::finish_now;
 use super::region::{Density, ZeroedArray};
 use super::threads::{Mode, Tally};
+use super::wait_queue::Awaited;
 use super::{EmptyFrame, Exclusive, Frame, FrameId, Frames, Patience, Refusal, status};
 use crate::error::Result;
 use crate::page_id::{Lsn, PageId};
@@ -195,7 +196,7 @@ impl<'a> Frame<'a> {
         if let Some(verdict) = verdict() {
             return Ok(verdict);
         }
-        match finish_now(self.take_turn(patience, |_| self.try_copy(page))) {
+        match finish_now(self.take_turn(Awaited::Copy, patience, |_| self.try_copy(page))) {
             Ok(copying) => Ok(verdict().unwrap_or(SaveAttempt::Started(copying))),
             Err(Refusal::OwnGuard) => Err(Refusal::OwnGuard),
             Err(_) => Ok(SaveAttempt::Blocked),

@@ -156,7 +156,7 @@ impl Status {
 
     /// From reserved to empty, under a new version.
     pub(super) fn vacate(&self) -> Snapshot {
-        self.update(|old| (old & !(RESERVED | DIRTY)).wrapping_add(1 << VERSION_SHIFT))
+        self.update(|old| (old & !(RESERVED | DIRTY | GATED)).wrapping_add(1 << VERSION_SHIFT))
     }
 
     pub(super) fn set_dirty(&self) -> Snapshot {
@@ -177,9 +177,12 @@ impl Status {
         self.update(|old| old & !WRITING | DIRTY)
     }
 
-    /// Sets the parking flags. The caller holds the lock of the frame's wait queue.
-    pub(super) fn set_waiters(&self, sleepers: bool, gated: bool) {
-        let flags = if sleepers { SLEEPERS } else { 0 } | if gated { GATED } else { 0 };
-        self.update(|old| old & !(SLEEPERS | GATED) | flags);
+    /// Sets the parking flags, the gate by the page's version. The caller holds the lock of the
+    /// frame's wait queue.
+    pub(super) fn set_waiters(&self, sleepers: bool, is_gated: impl Fn(u64) -> bool) {
+        self.update(|old| {
+            let gate = if is_gated(old & VERSION) { GATED } else { 0 };
+            old & !(SLEEPERS | GATED) | gate | if sleepers { SLEEPERS } else { 0 }
+        });
     }
 }

@@ -213,7 +213,10 @@ impl Core {
             match self.reserve(file, page, Arrival::Demand(access), None)? {
                 Reservation::Ours(loading) => {
                     let loaded = fill(file, loading)?;
-                    return Ok(Some(H::from_load(loaded, request.tracking)));
+                    let hold = H::from_load(loaded, request.tracking);
+                    // Only now, when a subscriber's panic would release the page.
+                    tracing::trace!(%page, "miss");
+                    return Ok(Some(hold));
                 }
                 Reservation::Theirs(frame) => frame.wait_while_reserved(page),
                 Reservation::NoFrame => {}

@@ -24,7 +24,7 @@ pub(crate) struct AttachedFile {
     /// Which group of accounts is its own.
     pub(super) place: usize,
     pub(super) counts_at_attach: Counts,
-    /// Set under `tenure` and the locks of all instances, and read under one of those.
+    /// Raised under `tenure` and the locks of all instances, and read under one of those.
     detached: AtomicBool,
     /// A detach has it alone. Whatever changes the file without having a frame of it shares it, and
     /// waits for no latch meanwhile. It comes before the locks of the instances.

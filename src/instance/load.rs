@@ -85,7 +85,6 @@ impl Core {
         let (page, account) = (loading.frame().page(), loading.frame().account());
         let outcome = file.pages.read(page, loading.buffer());
         self.counters.count(account, Event::Miss);
-        tracing::trace!(%page, "miss");
         self.finish_load(loading, outcome)
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use super::{BufferPool, OwnedReadGuard, OwnedWriteGuard};
 use crate::error::{Error, Result};
@@ -15,12 +16,16 @@ use crate::replacer::Access;
 /// as far as [`Handoffs`] allows.
 const UNPINNED_LOADS: usize = 2;
 
+/// The pause when the only frames to be had wait for other tasks.
+const RETRY_AFTER: Duration = Duration::from_millis(1);
+
 impl BufferPool {
     /// Like [`read_owned`](Self::read_owned), but it never blocks the executor on I/O or on a
     /// latch. It needs no particular runtime, and can be dropped at any point.
     ///
     /// A future that has begun to wait holds its place in the page's queue, so keep polling it or
-    /// drop it.
+    /// drop it. Its waker may run while the pool holds a lock, so it must only schedule the task,
+    /// as those of tokio and other executors do, and not poll it or call the pool.
     pub fn read_async(
         self: &Arc<Self>,
         id: PageId,
@@ -140,7 +145,11 @@ impl Handoffs {
         let any_waiting = || self.0.load(Relaxed) > 0;
         let were_waiting = any_waiting();
         let pin: Pinned<'_> = match core.fetch_blocking(id, Tracking::Loose, Access::Normal) {
-            Err(Error::AllPinned { .. }) if were_waiting || any_waiting() => return Ok(None),
+            Err(Error::AllPinned { .. }) if were_waiting || any_waiting() => {
+                // Each attempt halts all hits for a census.
+                std::thread::sleep(RETRY_AFTER);
+                return Ok(None);
+            }
             outcome => outcome?,
         };
         let one_more = |count| (count < core.capacity().div_ceil(4)).then_some(count + 1);

@@ -1,6 +1,7 @@
 //! The public face of the pool. It is safe code over the instances.
 
 mod builder;
+mod closing;
 mod files;
 mod futures;
 mod guards;
@@ -45,11 +46,13 @@ use crate::sync::thread::JoinHandle;
 /// Any other second latch on the page would wait for the first, and fails with
 /// [`Error::WouldDeadlock`](crate::Error::WouldDeadlock) instead. The pool knows a thread's first
 /// 256 borrowed guards, for 1,023 threads at a time. It cannot tell who holds an owned guard, so
-/// it waits for one as for another thread's.
+/// it waits for one as for another thread's. Nor can it be relied on while a thread that keeps a
+/// guard in a thread-local is ending.
 ///
 /// # Dropping
 ///
 /// Dropping the pool saves every change like [`close`](Self::close), but cannot report a failure.
+/// If a task that is being woken holds the last `Arc`, that may happen on another thread.
 pub struct BufferPool {
     core: Arc<Core>,
     main_file: FileId,

@@ -28,6 +28,9 @@ struct State {
     jobs: VecDeque<Job>,
     workers: Vec<thread::JoinHandle<()>>,
     idle: usize,
+    running: usize,
+    /// The most jobs that may run at once. It falls when the pool shrinks.
+    limit: usize,
     stopping: bool,
 }
 
@@ -48,22 +51,27 @@ impl Offload {
         let (output, waker) = (None, None);
         let mailbox = Arc::new(Mutex::new(Mailbox { output, waker }));
         let address = Arc::downgrade(&mailbox);
-        let job = Box::new(move || deliver(&address, work));
-        self.submit(job, workers.clamp(1, MAX_WORKERS))?;
+        let mut job: Option<Job> = Some(Box::new(move || deliver(&address, work)));
         poll_fn(|context| {
             let waker = context.waker().clone();
             let mut mailbox = mailbox.lock();
-            let Some(output) = mailbox.output.take() else {
-                mailbox.waker = Some(waker);
-                return Poll::Pending;
-            };
-            Poll::Ready(Ok(output))
+            if let Some(output) = mailbox.output.take() {
+                return Poll::Ready(Ok(output));
+            }
+            mailbox.waker = Some(waker);
+            drop(mailbox);
+            // Submitted last, so that the task yields even to a job that ends at once.
+            if let Some(job) = job.take() {
+                self.submit(job, workers.clamp(1, MAX_WORKERS))?;
+            }
+            Poll::Pending
         })
         .await
     }
 
     fn submit(&self, job: Job, workers: usize) -> Result<()> {
         let mut state = self.0.state.lock();
+        state.limit = workers;
         if state.idle <= state.jobs.len() && state.workers.len() < workers {
             let shared = self.0.clone();
             let worker = thread::Builder::new().name("pagepool-async".into());
@@ -115,11 +123,15 @@ impl Shared {
     fn work_until_stopped(&self) {
         let mut state = self.state.lock();
         while !state.stopping {
-            if let Some(job) = state.jobs.pop_front() {
+            if state.running < state.limit
+                && let Some(job) = state.jobs.pop_front()
+            {
+                state.running += 1;
                 drop(state);
                 // A job ends in the executor's waker, whose panic must not cost a worker.
                 let _ = catch_unwind(AssertUnwindSafe(job));
                 state = self.state.lock();
+                state.running -= 1;
             } else {
                 state.idle += 1;
                 state = self.work.wait(state);

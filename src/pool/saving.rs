@@ -71,46 +71,4 @@ impl BufferPool {
         let pages = self.core.all_frames().unsaved_lsns().into_iter();
         (pages.map(|(id, first_lsn)| DirtyPage { id, first_lsn })).collect()
     }
-
-    /// Checkpoints, stops the pool's threads and closes its files.
-    ///
-    /// # Errors
-    /// Those of [`checkpoint`](Self::checkpoint). The pool is gone either way, so to be able to
-    /// retry a failed write, call that first.
-    pub fn close(mut self) -> Result<()> {
-        self.shut_down()
-    }
-
-    fn shut_down(&mut self) -> Result<()> {
-        if std::mem::replace(&mut self.closed, true) {
-            return Ok(());
-        }
-        self.offload.shutdown();
-        if let Some(writer) = self.background_writer.take() {
-            self.core.stop_background_writer();
-            let _ = writer.join();
-        }
-        for frame in self.core.all_frames().unsaved() {
-            // SAFETY: every guard and future borrows the pool or owns an `Arc` of it, so with
-            // `&mut self` only leaked ones are left. The threads that latch pages have ended.
-            unsafe { frame.end_leaked_write() };
-        }
-        // One file's failure must not keep the others from being synced.
-        let outcome = self.core.flush_all(None).and(self.sync());
-        self.scheduler.shutdown();
-        (self.core.attached_files().iter()).for_each(|file| file.pages.release());
-        self.core.with_unreported(outcome)
-    }
-}
-
-impl Drop for BufferPool {
-    fn drop(&mut self) {
-        // A failing model has nothing to save, and loom's atomics must not run while it unwinds.
-        if cfg!(loom) && std::thread::panicking() {
-            return;
-        }
-        if let Err(error) = self.shut_down() {
-            tracing::error!(%error, "the pool was dropped, and saving its pages failed");
-        }
-    }
 }

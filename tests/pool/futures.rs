@@ -11,7 +11,7 @@ use pagepool::{Error, FileId, Result};
 use tokio::task::{JoinSet, yield_now};
 
 use crate::rig::*;
-use crate::support::{Op, SimDisk, eventually};
+use crate::support::{Op, eventually};
 
 #[derive(Default)]
 struct Woken(AtomicBool);
@@ -280,24 +280,34 @@ fn a_future_keeps_the_pool_open_and_a_dropped_one_lets_it_close() -> Result<()> 
 }
 
 #[test]
-fn a_waker_that_panics_does_not_strand_other_futures() -> Result<()> {
-    struct Broken;
+fn a_starving_future_holds_up_no_later_page_of_its_frame() -> Result<()> {
+    let pool = Rig::new(1, 1, 2);
+    let holder = pool.write(id(0))?;
+    let mut starving = Task::waiting(pool.write_async(id(0)));
+    linger();
+    assert!(starving.poll().is_pending());
+    drop(holder);
+    visit(&pool, [1])?;
+    assert!(pool.try_write(id(1))?.is_some());
+    assert_eq!(value(&starving.finish()?), initial(0));
+    Ok(())
+}
 
-    impl Wake for Broken {
-        fn wake(self: Arc<Self>) {
-            panic!("on purpose");
-        }
-    }
-
-    let pool = Arc::new(builder(2, 1).open_storage(SimDisk::default())?);
-    let waker = Arc::new(Broken).into();
-    // Until a poll is sure to have left its waker before the job ends.
-    let mut broken = Vec::new();
-    while broken.len() < 5 {
-        let mut future = Box::pin(pool.read_async(id(0)));
-        let poll = future.as_mut().poll(&mut Context::from_waker(&waker));
-        broken.extend(poll.is_pending().then_some(future));
-    }
-    assert_fails!(Task::run(pool.read_async(id(0))), Error::PageNotFound(_));
+#[test]
+fn a_flush_does_not_queue_behind_writers_that_wait_for_a_reader() -> Result<()> {
+    let pool = Rig::new(1, 1, 1);
+    let mut holder = pool.write(id(0))?;
+    stamp(&mut holder, 7);
+    let mut writers = [0; 2].map(|_| Task::waiting(pool.write_async(id(0))));
+    linger();
+    assert!(writers.iter_mut().all(|it| it.poll().is_pending()));
+    thread::scope(|scope| {
+        let flush = spawn_blocked(scope, &pool, || pool.flush(id(0)));
+        linger();
+        let _reader = holder.downgrade();
+        eventually("the flush ends", || flush.is_finished());
+        flush.join().unwrap()
+    })?;
+    assert_eq!(pool.stored(0), 7);
     Ok(())
 }

@@ -26,4 +26,5 @@ mod observing;
 mod owned;
 mod read_mostly;
 mod resizing;
+mod wakers;
 mod warm_restart;

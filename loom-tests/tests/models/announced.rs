@@ -7,7 +7,7 @@ use crate::rig::{Rig, counter, id, model};
 fn biased() -> Rig {
     let rig = Rig::new(1);
     rig.read(1);
-    rig.bias(0);
+    rig.load_biased(0);
     rig
 }
 
@@ -39,10 +39,10 @@ fn an_announced_reader_follows_a_writer_that_came_and_went() {
 fn an_evictor_spares_an_announced_reader() {
     model(1, || {
         let rig = Rig::new(2);
-        rig.bias(3);
-        rig.bias(4);
+        rig.load_biased(3);
+        rig.load_biased(4);
         let victim = rig.pool.eviction_order()[0].number() as u8;
-        rig.race(|rig| rig.read(victim), |rig| rig.bias(2));
+        rig.race(|rig| rig.read(victim), |rig| rig.load_biased(2));
         rig.finish(&[]);
     });
 }

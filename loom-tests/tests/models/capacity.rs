@@ -10,7 +10,7 @@ use crate::rig::{Rig, builder, id, model};
 #[test]
 fn frames_that_are_held_in_turn_are_not_all_pinned() {
     model(1, || {
-        let (rig, _) = Rig::full(Rig::bias);
+        let (rig, _) = Rig::full(Rig::load_biased);
         let pin = |page| rig.pool.pin(id(page)).unwrap();
         let first = pin(0);
         let miss = rig.spawn(|rig| rig.read(2));

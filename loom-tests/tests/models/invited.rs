@@ -5,7 +5,7 @@ use crate::rig::{Rig, model};
 
 fn inviting() -> Rig {
     let rig = Rig::new(1);
-    rig.bias(0);
+    rig.load_biased(0);
     rig
 }
 
@@ -38,6 +38,7 @@ fn a_writer_withdraws_an_invitation_that_is_made_as_it_arrives() {
     model(2, || {
         let rig = Rig::new(1);
         rig.read(0);
+        rig.read(0);
         rig.race(|rig| rig.bias(0), |rig| rig.bump(0));
         rig.finish(&[1]);
     });
@@ -46,8 +47,8 @@ fn a_writer_withdraws_an_invitation_that_is_made_as_it_arrives() {
 #[test]
 fn an_evictor_spares_an_invited_reader() {
     model(1, || {
-        let (rig, victim) = Rig::full(Rig::bias);
-        rig.race(|rig| rig.read(victim), |rig| rig.bias(2));
+        let (rig, victim) = Rig::full(Rig::load_biased);
+        rig.race(|rig| rig.read(victim), |rig| rig.read(2));
         rig.finish(&[]);
     });
 }

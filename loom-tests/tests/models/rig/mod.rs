@@ -115,7 +115,13 @@ impl Rig {
         self.try_bump(page).unwrap()
     }
 
-    /// Reads a page until the next reader announces itself: under loom, twice.
+    /// Loads a page, and reads it until the next reader announces itself.
+    pub fn load_biased(&self, page: u8) {
+        self.read(page);
+        self.bias(page);
+    }
+
+    /// Reads a resident page until the next reader announces itself: under loom, twice.
     pub fn bias(&self, page: u8) {
         self.read(page);
         self.read(page);

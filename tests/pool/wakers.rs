@@ -1,0 +1,85 @@
+//! Executors whose wakers panic, or own the pool.
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Wake};
+
+use pagepool::{Error, OwnedWriteGuard, PolicyKind, Result};
+
+use crate::futures::Task;
+use crate::rig::*;
+use crate::support::{Op, SimDisk, eventually};
+
+struct Broken;
+
+impl Wake for Broken {
+    fn wake(self: Arc<Self>) {
+        panic!("on purpose");
+    }
+}
+
+#[test]
+fn a_waker_that_panics_does_not_strand_other_loads() -> Result<()> {
+    let pool = Arc::new(builder(2, 1).open_storage(SimDisk::default())?);
+    let waker = Arc::new(Broken).into();
+    // Until a poll is sure to have left its waker before the job ends.
+    let mut broken = Vec::new();
+    while broken.len() < 5 {
+        let mut future = Box::pin(pool.read_async(id(0)));
+        let poll = future.as_mut().poll(&mut Context::from_waker(&waker));
+        broken.extend(poll.is_pending().then_some(future));
+    }
+    assert_fails!(Task::run(pool.read_async(id(0))), Error::PageNotFound(_));
+    Ok(())
+}
+
+#[test]
+fn a_waker_that_panics_does_not_strand_other_waiters_for_a_latch() -> Result<()> {
+    let pool = Rig::new(1, 1, 1);
+    let holder = pool.write(id(0))?;
+    let waker = Arc::new(Broken).into();
+    let mut broken = Box::pin(pool.read_async(id(0)));
+    let poll = broken.as_mut().poll(&mut Context::from_waker(&waker));
+    assert!(poll.is_pending());
+    let task = Task::waiting(pool.read_async(id(0)));
+    drop(holder.downgrade());
+    assert_eq!(value(&task.finish()?), initial(0));
+    assert_eq!(pool.state(0), Some((0, true)));
+    Ok(())
+}
+
+type Write = Pin<Box<dyn Future<Output = Result<OwnedWriteGuard>> + Send>>;
+
+/// A task of an executor that has shut down: waking it drops it.
+struct Orphan(Mutex<Option<Write>>);
+
+impl Wake for Orphan {
+    fn wake(self: Arc<Self>) {
+        drop(self.0.lock().unwrap().take());
+    }
+}
+
+#[test]
+fn a_pool_that_a_waker_drops_on_the_background_writer_is_saved() -> Result<()> {
+    let settings = builder(4, 1).policy(PolicyKind::Fifo);
+    let rig = Rig::plain(settings.background_writer(true), 5);
+    // The writer takes the first page, and is held up in its write.
+    let stall = rig.stall(Op::Write, 0);
+    rig.set(0, 1)?;
+    visit(&rig, 1..4)?;
+    stall.wait_for(1);
+    rig.set(3, 2)?;
+    // The end of that write wakes a writer that waits for a leaked reader.
+    std::mem::forget(rig.read(id(0))?);
+    let mut write: Write = Box::pin(rig.write_async(id(0)));
+    let orphan = Arc::new(Orphan(Mutex::default()));
+    let waker = orphan.clone().into();
+    let poll = write.as_mut().poll(&mut Context::from_waker(&waker));
+    assert!(poll.is_pending());
+    *orphan.0.lock().unwrap() = Some(write);
+    let disk = rig.disk.clone();
+    drop((rig, stall));
+    let stored = || value(&disk.disk.image().bytes(3 * PAGE as u64, PAGE));
+    eventually("the last change is saved", || stored() == 2);
+    Ok(())
+}
