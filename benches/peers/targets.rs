@@ -3,7 +3,7 @@
 use self::Bound::{AtLeast, AtMost};
 use crate::common::workload::Workload;
 use crate::sections::memory::{GROWTH, OVERHEAD};
-use crate::sections::pool_size::{CHECKPOINT, EVICTION, LARGE, SMALL, TOUCHED};
+use crate::sections::pool_size::{CHECKPOINT, LARGE, SMALL, TOUCHED};
 use crate::table::{Report, Table, figure, median, on_threads};
 
 const US: &str = "pagepool";
@@ -88,13 +88,12 @@ fn slow_disk(table: &Table) {
     }
 }
 
-/// The frames that an eviction examines do not show from outside, so its time stands in for them.
+/// The frames that an eviction examines do not show from outside: the policy's tests bound them.
 fn pool_size(table: &Table) {
     value(table, (LARGE, TOUCHED), AtMost(0.1));
-    for column in [EVICTION, CHECKPOINT] {
-        let what = format!("{column}, {LARGE} against {SMALL}");
-        compare(table, &what, (LARGE, column), (SMALL, column), AtMost(1.25));
-    }
+    let what = format!("{CHECKPOINT}, {LARGE} against {SMALL}");
+    let [large, small] = [LARGE, SMALL].map(|size| (size, CHECKPOINT));
+    compare(table, &what, large, small, AtMost(1.25));
 }
 
 fn against(table: &Table, peer: &str, threads: usize, least: f64) {

@@ -49,17 +49,24 @@ impl ReadTarget for QueuedRead {
 
 impl PageFile {
     /// Reads and verifies a page. `image` is a whole page, aligned for direct I/O.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read(&self, page: PageId, image: &mut [u8]) -> Result<Lsn> {
-        match (self.read_once(page, image), &self.format) {
-            (Err(Error::PageDamaged(_)), Format::Checked(file)) if file.try_mend(&self.channel) => {
-                self.read_once(page, image)
-            }
-            (result, _) => result,
+        match self.read_once(page, image) {
+            Err(Error::PageDamaged(_)) => self.read_mended(page, image),
+            outcome => outcome,
         }
     }
 
-    #[inline]
+    #[cold]
+    #[inline(never)]
+    fn read_mended(&self, page: PageId, image: &mut [u8]) -> Result<Lsn> {
+        match &self.format {
+            Format::Checked(file) if file.try_mend(&self.channel) => self.read_once(page, image),
+            _ => Err(Error::PageDamaged(page)),
+        }
+    }
+
+    #[inline(always)]
     fn read_once(&self, page: PageId, image: &mut [u8]) -> Result<Lsn> {
         let Some(place) = self.locate(page)? else {
             return Ok(blank(image));

@@ -35,6 +35,7 @@ impl Frames {
 
 impl<'a> Frame<'a> {
     /// Records a latch that was just taken.
+    #[inline]
     fn note(self, tracking: Tracking, mode: Mode) -> Option<Slot<'a>> {
         let slot = match tracking {
             Tracking::Thread => self.frames.threads.vacant(ThreadIndex::current()),

@@ -20,6 +20,7 @@ mod reach;
 mod region;
 mod save;
 mod status;
+mod suspects;
 mod thread_index;
 mod threads;
 mod wait_queue;

@@ -14,7 +14,7 @@ pub(crate) trait Hold<'a>: Sized {
 
     /// Whether the frame has an invitation for this kind of hold. Only a hint.
     #[inline(always)]
-    fn is_invited(_: Home<'a>, _: Stamp) -> bool {
+    fn is_invited(_: Home<'a>, _: impl FnOnce() -> Stamp) -> bool {
         false
     }
 
@@ -88,8 +88,8 @@ impl<'a> Hold<'a> for Shared<'a> {
     }
 
     #[inline(always)]
-    fn is_invited(home: Home<'a>, stamp: Stamp) -> bool {
-        home.invites(stamp)
+    fn is_invited(home: Home<'a>, stamp: impl FnOnce() -> Stamp) -> bool {
+        home.invites(stamp())
     }
 
     #[inline(always)]

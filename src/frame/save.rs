@@ -9,6 +9,7 @@ use std::mem;
 
 use super::parking::finish_now;
 use super::region::{Density, ZeroedArray};
+use super::suspects::Suspects;
 use super::threads::{Mode, Tally};
 use super::wait_queue::Awaited;
 use super::{EmptyFrame, Exclusive, Frame, FrameId, Frames, Patience, Refusal, status};
@@ -18,13 +19,8 @@ use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{Mutex, Spin};
 
-const WORD_BITS: usize = u64::BITS as usize;
-
 pub(super) struct DirtyTracker {
-    /// A bit for each frame that may be unsaved, so that a checkpoint need not visit the others.
-    /// It is set under the write latch and cleared only while writers are kept out. It outlasts
-    /// an eviction, which keeps the bitmap's lines unwritten under steady churn.
-    suspects: ZeroedArray<AtomicU64>,
+    suspects: Suspects,
     /// For each frame, the first LSN set since its last save began, or 0.
     first_lsn: ZeroedArray<AtomicU64>,
     /// The first LSNs of the saves in flight. They move here and back under this lock.
@@ -34,18 +30,10 @@ pub(super) struct DirtyTracker {
 impl DirtyTracker {
     pub(super) fn new(frames: usize) -> Result<Self> {
         Ok(Self {
-            suspects: ZeroedArray::new(frames.div_ceil(WORD_BITS), Density::Sparse)?,
+            suspects: Suspects::new(frames)?,
             first_lsn: ZeroedArray::new(frames, Density::Sparse)?,
             in_flight: Mutex::default(),
         })
-    }
-
-    fn set_suspect(&self, frame: FrameId, suspect: bool) {
-        let word = &self.suspects[frame.index() / WORD_BITS];
-        let bit = 1 << (frame.index() % WORD_BITS);
-        if (word.load(Relaxed) & bit != 0) != suspect {
-            word.fetch_xor(bit, Relaxed);
-        }
     }
 }
 
@@ -56,16 +44,8 @@ impl Frames {
 
     /// Every frame whose page was unsaved before the call and still is.
     pub(crate) fn unsaved(&self) -> impl Iterator<Item = Frame<'_>> {
-        let words = self.mint.highest().index() / WORD_BITS + 1;
-        let words = self.dirty.suspects[..words].iter().enumerate();
-        let suspects = words.flat_map(move |(index, word)| {
-            let mut bits = word.load(Relaxed);
-            std::iter::from_fn(move || {
-                let bit = (bits != 0).then(|| bits.trailing_zeros())?;
-                bits &= bits - 1;
-                Some(self.get(FrameId((index * WORD_BITS) as u32 + bit)))
-            })
-        });
+        let suspects = self.dirty.suspects.iter(self.mint.highest());
+        let suspects = suspects.map(|id| self.get(id));
         suspects.filter(|frame| frame.confirm_unsaved())
     }
 
@@ -83,11 +63,11 @@ impl Frames {
 
     /// Spares checkpoints a frame that may stay empty for long.
     pub(crate) fn acquit(&self, frame: &EmptyFrame) {
-        self.dirty.set_suspect(frame.id(), false);
+        self.dirty.suspects.set(frame.id(), false);
     }
 
     fn first_change(&self, id: FrameId) {
-        self.dirty.set_suspect(id, true);
+        self.dirty.suspects.set(id, true);
         if !self.get(id).descriptor.status.set_dirty().is_unsaved() {
             self.threads.add(Tally::UnsavedPages, 1);
         }
@@ -143,7 +123,7 @@ impl<'a> Frame<'a> {
         {
             let _no_writers = Copying { frame: self };
             if !self.is_unsaved() {
-                self.frames.dirty.set_suspect(self.id(), false);
+                self.frames.dirty.suspects.set(self.id(), false);
             }
         }
         false

@@ -161,6 +161,7 @@ impl Threads {
         &self.rows[thread].slots
     }
 
+    #[inline]
     pub(super) fn vacant(&self, thread: ThreadIndex) -> Option<Slot<'_>> {
         self.row(thread).vacant_near().or_else(|| {
             let far = &self.slots(thread.get())[NEAR_SLOTS..];

@@ -68,8 +68,16 @@ impl Counters {
         &self.hits[thread.get() * self.row_len + account as usize]
     }
 
+    #[inline]
     pub(super) fn count(&self, account: u32, event: Event) {
         self.others[account as usize][event as usize].fetch_add(1, Relaxed);
+    }
+
+    /// For the events that only ever happen under the lock of the account's instance.
+    #[inline]
+    pub(super) fn count_locked(&self, account: u32, event: Event) {
+        let counter = &self.others[account as usize][event as usize];
+        counter.store(counter.load(Relaxed) + 1, Relaxed);
     }
 }
 

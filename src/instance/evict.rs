@@ -136,6 +136,7 @@ impl Core {
         }
     }
 
+    #[inline(always)]
     fn write_and_evict(&self, mut claimed: Claimed<'_>, need: Need) -> Result<EmptyFrame> {
         let frame = claimed.frame();
         let (page, home) = (frame.page(), self.home(frame.page()));

@@ -68,7 +68,7 @@ impl Core {
         // the descriptor holds up the hits that follow.
         let by_id = || &row.hits[self.routing.counter_of(page)];
         let (frame, hits) = match self.frames.home_for_hit(page) {
-            Some(home) if H::is_invited(home, self.stamp()) => {
+            Some(home) if H::is_invited(home, || self.stamp()) => {
                 let next = NextHit::of(by_id());
                 if next.is_news_to_the_clock() {
                     return None;
@@ -151,6 +151,7 @@ impl Core {
     }
 
     /// The frame of `page`, once no census is running.
+    #[inline]
     pub(crate) fn find_unhalted(&self, page: PageId) -> Option<Frame<'_>> {
         while self.frames.hits_are_halted() {
             drop(self.home(page).lock());
@@ -180,6 +181,7 @@ impl Core {
     }
 
     /// Holds a page, loading it if need be. `None` only for [`Patience::Try`].
+    #[inline(always)]
     pub(crate) fn fetch<'a, H: Hold<'a>>(
         &'a self,
         request: Request,
@@ -189,6 +191,7 @@ impl Core {
     }
 
     /// Holds a page, calling `fill` for its bytes if it is not resident.
+    #[inline(always)]
     pub(super) fn fetch_or<'a, H: Hold<'a>>(
         &'a self,
         request: Request,

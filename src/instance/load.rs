@@ -77,6 +77,8 @@ impl Core {
         }
     }
 
+    /// Inlined, like the calls below it: after a system call, every return is mispredicted.
+    #[inline(always)]
     pub(super) fn load<'a>(
         &'a self,
         file: &AttachedFile,
@@ -89,6 +91,7 @@ impl Core {
     }
 
     /// Ends a read. After a failure, those who waited for the page try for themselves.
+    #[inline]
     pub(super) fn finish_load<'a>(
         &'a self,
         mut loading: Loading<'a>,

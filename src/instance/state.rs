@@ -152,7 +152,7 @@ impl Core {
         let view = View::new(&self.frames, &state.slots);
         (state.policy).admit(slot, page, arrival, &Residents::new(&view, &self.clock));
         self.table.insert(page, loading.frame().id());
-        self.counters.count(tenant.account, Event::Arrival);
+        self.counters.count_locked(tenant.account, Event::Arrival);
         home.arrivals.store(home.arrivals() + 1, Relaxed);
         home.residents.store(home.residents() + 1, Relaxed);
         loading
@@ -166,9 +166,10 @@ impl Core {
         state.slots[slot.index()] = FrameId::NONE;
         state.vacant.push(slot);
         self.table.remove(page, frame.id());
-        self.counters.count(frame.account(), Event::Departure);
+        self.counters
+            .count_locked(frame.account(), Event::Departure);
         if departure == Departure::Evicted {
-            self.counters.count(frame.account(), Event::Eviction);
+            self.counters.count_locked(frame.account(), Event::Eviction);
         }
         let home = self.home(page);
         home.residents.store(home.residents() - 1, Relaxed);

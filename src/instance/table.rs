@@ -36,7 +36,10 @@ impl PageTable {
         let buckets = frames.div_ceil(FRAMES_PER_BUCKET);
         let lists = 0..buckets.div_ceil(BUCKETS_PER_OVERFLOW_LIST);
         Ok(Self {
-            direct: ZeroedArray::new((frames * 2).next_power_of_two(), Density::Dense)?,
+            direct: ZeroedArray::new(
+                (frames + frames.div_ceil(2)).next_power_of_two(),
+                Density::Dense,
+            )?,
             buckets: ZeroedArray::new(buckets, Density::Dense)?,
             overflow: lists.map(|_| EpochList::default()).collect(),
         })

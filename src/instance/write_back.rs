@@ -9,7 +9,7 @@ use std::thread;
 use super::{AttachedFile, Core, Event};
 use crate::error::{Error, Result};
 use crate::file::{PageFile, WriteBatch};
-use crate::frame::{Claimed, Copying, Exclusive, Frame, FrameId, SaveAttempt, Saving};
+use crate::frame::{Claimed, Copying, Exclusive, Frame, SaveAttempt, Saving};
 use crate::page_id::{FileId, Lsn, PageId};
 
 /// Makes the engine's log durable up to an LSN.
@@ -18,9 +18,6 @@ pub(crate) type LogHook = Arc<dyn Fn(Lsn) -> io::Result<()> + Send + Sync>;
 /// A flush of this many bytes gets a second thread, so that one batch is copied and checksummed
 /// while another is with the storage.
 const TWO_THREAD_BYTES: usize = 4 << 20;
-
-/// By their frames' ids, since a checkpoint may list the whole pool.
-type Pages = Vec<(PageId, FrameId)>;
 
 /// Gathers copies of pages and writes them together. Dropped, it leaves them dirty.
 ///
@@ -113,6 +110,7 @@ impl Core {
     }
 
     /// Writes a victim straight from its frame: no copy, no allocation and no shared count.
+    #[inline(always)]
     pub(super) fn write_in_place(&self, file: &PageFile, claimed: &mut Claimed<'_>) -> Result<()> {
         let (frame, saving) = (claimed.frame(), claimed.start_save());
         self.flush_log(frame.lsn())?;
@@ -141,10 +139,10 @@ impl Core {
     pub(super) fn save_unblocked<'a>(
         &'a self,
         frames: impl Iterator<Item = Frame<'a>>,
-    ) -> (Pages, Result<()>) {
+    ) -> (Vec<PageId>, Result<()>) {
         let unsaved = frames.filter(|frame| frame.is_unsaved());
-        let mut pages: Vec<_> = unsaved.map(|frame| (frame.page(), frame.id())).collect();
-        pages.sort_unstable_by_key(|&(page, _)| page);
+        let mut pages: Vec<_> = unsaved.map(Frame::page).collect();
+        pages.sort_unstable();
         let queue = Mutex::new(&pages[..]);
         let save = || self.save_queued(&queue);
         if pages.len() * self.frames.page_size() < TWO_THREAD_BYTES {
@@ -164,18 +162,18 @@ impl Core {
     }
 
     /// Takes batches from `queue` and saves them, until it is empty.
-    fn save_queued(&self, queue: &Mutex<&[(PageId, FrameId)]>) -> (Pages, Result<()>) {
+    fn save_queued(&self, queue: &Mutex<&[PageId]>) -> (Vec<PageId>, Result<()>) {
         let (mut saver, mut blocked, mut failure) = (self.saver(), Vec::new(), None);
         let mut note = |outcome: Result<()>| failure = failure.take().or(outcome.err());
         while let Some(batch) = self.next_batch(queue) {
-            for &(page, frame) in batch {
+            for (page, frame) in self.still_resident(batch) {
                 if !saver.has_room_for(page, usize::MAX) {
                     note(saver.write());
                 }
-                match self.frames.get(frame).try_save(page) {
+                match frame.try_save(page) {
                     SaveAttempt::Started(copying) => note(saver.add_copy(copying)),
                     SaveAttempt::Needless => {}
-                    SaveAttempt::Blocked => blocked.push((page, frame)),
+                    SaveAttempt::Blocked => blocked.push(page),
                 }
             }
             note(saver.write());
@@ -183,11 +181,16 @@ impl Core {
         (blocked, failure.map_or(Ok(()), Err))
     }
 
-    fn next_batch<'q, T>(&self, queue: &Mutex<&'q [(PageId, T)]>) -> Option<&'q [(PageId, T)]> {
+    /// A page that is still unsaved has kept its entry in the table, so it is found with no lock.
+    fn still_resident(&self, pages: &[PageId]) -> impl Iterator<Item = (PageId, Frame<'_>)> {
+        (pages.iter()).filter_map(|&page| Some((page, self.find(page)?)))
+    }
+
+    fn next_batch<'q>(&self, queue: &Mutex<&'q [PageId]>) -> Option<&'q [PageId]> {
         let mut rest = queue.lock().unwrap_or_else(PoisonError::into_inner);
-        let id = rest.first()?.0.file();
+        let id = rest.first()?.file();
         let capacity = (self.attached(id)).map_or(1, |file| file.pages.batch_capacity());
-        let count = rest.partition_point(|(page, _)| page.file() == id);
+        let count = rest.partition_point(|page| page.file() == id);
         rest.split_off(..count.min(capacity))
     }
 
@@ -200,9 +203,8 @@ impl Core {
     /// Writes every change that was made before the call to one file, or to all.
     pub(crate) fn flush_all(&self, file: Option<FileId>) -> Result<()> {
         let (blocked, outcome) = self.save_unblocked(self.unsaved_in(file));
-        let outcomes = blocked
-            .into_iter()
-            .map(|(page, frame)| self.flush_frame(self.frames.get(frame), page));
+        let outcomes =
+            (self.still_resident(&blocked)).map(|(page, frame)| self.flush_frame(frame, page));
         let outcome = outcomes.fold(outcome, Result::and);
         // Walking them clears the saved ones, which the next checkpoint would otherwise visit.
         self.frames.unsaved().for_each(drop);

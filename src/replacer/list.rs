@@ -5,6 +5,7 @@ use std::iter;
 use super::Slot;
 
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C, packed)]
 struct Link {
     previous: u32,
     next: u32,
@@ -49,7 +50,8 @@ impl<const N: usize> Queues<N> {
         if ring.len == 0 {
             ring.front = added;
         } else {
-            previous = std::mem::replace(&mut links[ring.front as usize].previous, added);
+            previous = links[ring.front as usize].previous;
+            links[ring.front as usize].previous = added;
             links[previous as usize].next = added;
         }
         links[slot.index()] = Link {

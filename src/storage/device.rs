@@ -63,7 +63,7 @@ impl Device {
         self.as_file().is_some_and(|file| file.direct)
     }
 
-    #[inline]
+    #[inline(always)]
     fn call<T>(&self, mut operation: impl FnMut(&dyn Storage) -> io::Result<T>) -> io::Result<T> {
         match &self.medium {
             Medium::File(file) => uninterrupted(|| operation(file)),
@@ -75,7 +75,7 @@ impl Device {
     }
 
     /// Fills `buf`, or as much of it as lies before the end, and returns that length.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
         let mut done = 0;
         while done < buf.len() {
@@ -95,7 +95,7 @@ impl Device {
         count == 0 || !count.is_multiple_of(SECTOR) && self.is_direct_file()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write(&self, buf: &[u8], offset: u64) -> io::Result<()> {
         let mut done = 0;
         while done < buf.len() {

@@ -16,7 +16,7 @@ use crate::table::{Report, Table};
 pub const SMALL: &str = "1 GiB";
 pub const LARGE: &str = "10 GiB";
 pub const TOUCHED: &str = "percent resident after opening";
-pub const EVICTION: &str = "µs a miss that evicts";
+const EVICTION: &str = "µs a miss that evicts";
 pub const CHECKPOINT: &str = "µs a checkpoint of 100 dirty pages";
 
 const MISSES: u64 = 50_000;
