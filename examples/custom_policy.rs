@@ -41,7 +41,7 @@ impl Policy for MostRecentlyUsed {
         self.stamp(slot);
     }
 
-    fn hit(&mut self, slot: Slot, _: Access) {
+    fn hit(&mut self, slot: Slot, _: Access, _: &Residents<'_>) {
         self.forget(slot);
         self.stamp(slot);
     }

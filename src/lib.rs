@@ -56,6 +56,8 @@ pub use pool::{
 pub use replacer::{Access, Arrival, Departure, Policy, PolicyKind, Residents, Slot};
 pub use scheduler::IoBackend;
 pub use storage::Storage;
+#[cfg(loom)]
+pub use sync::barrier::kernel::HAS_MEMBARRIER;
 
 /// Compiles the guide's examples with the tests.
 #[cfg(doctest)]

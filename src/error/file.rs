@@ -12,7 +12,8 @@ pub enum FileProblem {
     #[error("{0}")]
     Io(io::Error),
 
-    /// Another pool or an inspector, in this process or another, has the file open.
+    /// Another pool or an inspector, in this process or another, has the file open, and did not
+    /// close it within a second.
     #[error("it is in use: another pool or tool holds its lock")]
     InUse,
 
@@ -23,6 +24,10 @@ pub enum FileProblem {
     /// The file does not start with a page file's header.
     #[error("it is not a pagepool file")]
     Foreign,
+
+    /// The file is in the checked layout, and the plain one was asked for.
+    #[error("it is a pagepool file in the checked layout, not a plain one")]
+    LayoutMismatch,
 
     /// The file has a format version that this release does not know.
     #[error("its format version is {version}, which is newer than this release can read")]
@@ -85,6 +90,17 @@ pub enum FileProblem {
     /// The platform or file system cannot do direct I/O, or not on pages this small.
     #[error("direct I/O is not possible here, or not at this page size: {0}")]
     DirectIoUnsupported(io::Error),
+}
+
+impl FileProblem {
+    pub(super) fn io_kind(&self) -> io::ErrorKind {
+        match self {
+            Self::Io(error) => error.kind(),
+            Self::InUse => io::ErrorKind::ResourceBusy,
+            Self::DirectIoUnsupported(_) => io::ErrorKind::Unsupported,
+            _ => io::ErrorKind::InvalidData,
+        }
+    }
 }
 
 /// The operation that an I/O error interrupted.

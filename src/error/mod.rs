@@ -56,6 +56,24 @@ pub enum Error {
     #[error("file id {0} is taken: it names, or has named, another file of this pool")]
     FileIdTaken(FileId),
 
+    /// As many files are attached as [`max_files`](crate::Builder::max_files) allows.
+    #[error("{max} files are attached already: detach one, or raise max_files")]
+    #[non_exhaustive]
+    TooManyFiles {
+        /// The limit.
+        max: usize,
+    },
+
+    /// The file's [`Layout`](crate::Layout) does not have the operation.
+    #[error("file {file} has the wrong layout for this: {reason}")]
+    #[non_exhaustive]
+    WrongLayout {
+        /// The file.
+        file: FileId,
+        /// What to do instead.
+        reason: &'static str,
+    },
+
     /// The settings or arguments cannot work.
     #[error("invalid {setting}: {reason}")]
     #[non_exhaustive]
@@ -133,6 +151,11 @@ impl Error {
             Self::Io { error, .. } | Self::Log { error, .. } => error.kind(),
             Self::Background(cause) => cause.io_kind(),
             Self::PageNotFound(_) | Self::FileNotAttached(_) => io::ErrorKind::NotFound,
+            Self::Open { problem, .. } => problem.io_kind(),
+            Self::PageExists(_) | Self::FileIdTaken(_) => io::ErrorKind::AlreadyExists,
+            Self::AllPinned { .. } | Self::PagePinned(_) => io::ErrorKind::ResourceBusy,
+            Self::WouldDeadlock(_) => io::ErrorKind::Deadlock,
+            Self::WrongLayout { .. } => io::ErrorKind::Unsupported,
             Self::PageDamaged(_) => io::ErrorKind::InvalidData,
             Self::InvalidConfig { .. } => io::ErrorKind::InvalidInput,
             Self::OutOfMemory { .. } => io::ErrorKind::OutOfMemory,

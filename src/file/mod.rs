@@ -135,7 +135,10 @@ impl PageFile {
     pub(crate) fn free(&self, page: PageId) -> Result<()> {
         let Format::Checked(file) = &self.format else {
             let reason = "a plain file keeps no record of free pages: truncate it instead";
-            return Err(Error::config("layout", reason));
+            return Err(Error::WrongLayout {
+                file: self.id(),
+                reason,
+            });
         };
         let freed = file.allocation.free(page.number());
         freed.then_some(()).ok_or(Error::PageNotFound(page))
@@ -150,7 +153,10 @@ impl PageFile {
     ) -> Result<()> {
         let Format::Plain(file) = &self.format else {
             let reason = "only a plain file has a length to set: create or delete pages instead";
-            return Err(Error::config("layout", reason));
+            return Err(Error::WrongLayout {
+                file: self.id(),
+                reason,
+            });
         };
         file.set_page_count(&self.channel, pages, drop_cached)
     }

@@ -100,6 +100,10 @@ impl OpenRequest {
             scheduler: Arc::clone(&self.scheduler),
         };
         if self.options.layout == Layout::Plain {
+            // One write would destroy the header. What a custom storage holds is its own affair.
+            if device.as_file().is_some() && read_header(&device).is_ok() {
+                return Err(FileProblem::LayoutMismatch);
+            }
             let page_size = self.new_page_size();
             let file = Plain::open(&device, page_size, identity).map_err(FileProblem::Io)?;
             return Ok(PageFile {

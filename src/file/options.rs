@@ -11,7 +11,7 @@ pub(crate) fn check_page_size(size: usize) -> Result<()> {
         return Ok(());
     }
     let reason = format!("{size} is not a power of two from {MIN_PAGE_SIZE} to {MAX_PAGE_SIZE}");
-    Err(Error::config("page size", reason))
+    Err(Error::config("page_size", reason))
 }
 
 /// How pages are arranged in a file.
@@ -35,7 +35,7 @@ pub enum Layout {
 ///
 /// let options = FileOptions::new().layout(Layout::Plain).create(false);
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct FileOptions {
     pub(super) layout: Layout,

@@ -184,6 +184,12 @@ impl<'a> Exclusive<'a> {
         self.frame.note_first_lsn(lsn);
     }
 
+    /// Zeroes the page and its LSN. The log is still needed from its first unsaved change.
+    pub(crate) fn blank(&mut self) {
+        self.bytes_mut().fill(0);
+        self.frame.store_lsn(Lsn::NONE);
+    }
+
     /// Becomes a read latch, with no writer in between.
     pub(crate) fn downgrade(self) -> Shared<'a> {
         let (frame, slot) = (self.frame, self.slot);

@@ -91,3 +91,39 @@ impl Core {
         }
     }
 }
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::{Halt, Victim};
+    use crate::sync::thread;
+    use crate::{BufferPool, FileOptions, Layout};
+
+    /// One thread hops between the two frames, so a plain search could find each held in its turn.
+    #[test]
+    fn frames_that_are_held_in_turn_are_not_all_pinned() {
+        let mut model = loom::model::Builder::new();
+        model.preemption_bound.get_or_insert(2);
+        model.max_branches = 5_000;
+        model.check(|| {
+            let builder = BufferPool::builder().frames(2).instances(1).page_size(512);
+            let builder = builder.file_options(FileOptions::new().layout(Layout::Plain));
+            let pool = Arc::new(builder.in_memory().unwrap());
+            pool.main_file().set_page_count(2).unwrap();
+            let read = |page: u64| pool.read(page.into()).unwrap();
+            let first = read(0);
+            drop(read(1));
+            let core = pool.core();
+            let census = thread::spawn(move || match Halt::new(&core).count() {
+                Ok(Victim::Gone(empty)) => core.spare.put(&core.frames, empty),
+                Ok(Victim::Dirty(_)) => unreachable!("nothing was written"),
+                Err(held) => assert!(held < 2, "one guard counted twice"),
+            });
+            drop(first);
+            let second = read(1);
+            census.join().unwrap();
+            drop(second);
+        });
+    }
+}

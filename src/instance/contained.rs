@@ -23,8 +23,8 @@ impl Policy for Contained {
         or_default(|| self.0.admit(slot, page, arrival, residents));
     }
 
-    fn hit(&mut self, slot: Slot, access: Access) {
-        or_default(|| self.0.hit(slot, access));
+    fn hit(&mut self, slot: Slot, access: Access, residents: &Residents<'_>) {
+        or_default(|| self.0.hit(slot, access, residents));
     }
 
     fn victim(&mut self, residents: &Residents<'_>) -> Option<Slot> {

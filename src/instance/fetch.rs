@@ -10,7 +10,7 @@ use crate::frame::{
     Tracking,
 };
 use crate::page_id::PageId;
-use crate::replacer::{Access, Arrival, Clock, Slot};
+use crate::replacer::{Access, Arrival, Clock};
 
 /// How a look at the resident pages ended.
 pub(crate) enum Lookup<H> {
@@ -137,8 +137,7 @@ impl Core {
             next.count();
         }
         if self.policy_locks {
-            let mut state = self.home(frame.page()).lock();
-            state.policy.hit(Slot::new(frame.slot()), access);
+            self.tell_policy_of_hit(frame, access);
         } else if access == Access::Scan {
             self.clock.touch_by_scan(frame.history());
         } else {

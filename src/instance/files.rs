@@ -139,8 +139,7 @@ impl Core {
         };
         let max = self.files.max_files;
         if self.files.current().0.len() == max {
-            let reason = format!("{max} files are attached already");
-            return Err(Error::config("max_files", reason));
+            return Err(Error::TooManyFiles { max });
         }
         let pages = open(matches!(registry.identities.get(&id), Some(Some(_))))?;
         if *registry.identities.entry(id).or_insert(pages.identity()) != pages.identity() {

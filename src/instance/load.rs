@@ -3,7 +3,7 @@
 use super::evict::{Need, Victim};
 use super::state::State;
 use super::{AttachedFile, Core, Event};
-use crate::error::{Error, Result};
+use crate::error::{Error, IoOp, Result};
 use crate::file::Layout;
 use crate::frame::{EmptyFrame, Exclusive, Frame, Hold, IfDirty, Loading, Request, Tracking};
 use crate::page_id::{FileId, Lsn, PageId};
@@ -150,7 +150,8 @@ impl Core {
 
     fn frame_for_append(&self, file: &AttachedFile) -> Result<Option<EmptyFrame>> {
         let next = PageId::new(file.pages.id(), file.pages.page_count());
-        let next = next.ok_or_else(|| Error::config("page count", "the file is at its limit"))?;
+        let full = || Error::io(IoOp::Write, None, std::io::ErrorKind::FileTooLarge.into());
+        let next = next.ok_or_else(full)?;
         let spare = self.spare.take_for(&self.frames, next).map(Victim::Gone);
         self.take_frame(self.home(next).index, spare, Need::Demand)
     }
@@ -188,7 +189,7 @@ impl Core {
             })?;
             if let Some(mut latch) = latch {
                 if was_resident {
-                    latch.bytes_mut().fill(0);
+                    latch.blank();
                 }
                 return Ok(latch);
             }

@@ -8,7 +8,7 @@ use crate::frame::{
     Claimed, EmptyFrame, Frame, FrameId, Frames, History, IfDirty, Loading, Tenant,
 };
 use crate::page_id::PageId;
-use crate::replacer::{Arrival, Departure, Policy, ResidentSource, Residents, Slot};
+use crate::replacer::{Access, Arrival, Departure, Policy, ResidentSource, Residents, Slot};
 use crate::sync::{Mutex, MutexGuard};
 
 pub(super) struct Instance {
@@ -173,6 +173,13 @@ impl Core {
         }
         let home = self.home(page);
         home.residents.store(home.residents() - 1, Relaxed);
+    }
+
+    pub(super) fn tell_policy_of_hit(&self, frame: Frame<'_>, access: Access) {
+        let state = &mut *self.home(frame.page()).lock();
+        let view = View::new(&self.frames, &state.slots);
+        let residents = Residents::new(&view, &self.clock);
+        (state.policy).hit(Slot::new(frame.slot()), access, &residents);
     }
 
     pub(super) fn expel(

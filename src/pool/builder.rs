@@ -78,7 +78,8 @@ impl Default for Builder {
 
 impl Builder {
     /// The number of frames, of all instances together. By default they take a sixteenth of the
-    /// machine's memory, but at least 16 MiB and at most 1 GiB. A frame costs nothing until used.
+    /// memory of the machine or container, but at least 16 MiB and at most 1 GiB; on other systems
+    /// than Linux, 128 MiB. A frame costs nothing until used.
     pub fn frames(mut self, frames: usize) -> Self {
         self.size = Some(Size::Frames(frames));
         self
@@ -104,7 +105,7 @@ impl Builder {
 
     /// The number of instances, each with its own lock for misses and its own policy. Page `n` of
     /// file `f` belongs to instance `(n + f) % instances`. By default there is one for each core,
-    /// but no more than one for each 1,024 frames, nor than 64.
+    /// but no more than one for each 1,024 of [`max_frames`](Self::max_frames), nor than 64.
     pub fn instances(mut self, instances: usize) -> Self {
         self.instances = Some(instances);
         self
@@ -315,7 +316,10 @@ fn default_bytes() -> usize {
     #[cfg(target_os = "linux")]
     let memory = {
         let info = rustix::system::sysinfo();
-        (info.totalram as usize).saturating_mul(info.mem_unit as usize)
+        let container = std::fs::read_to_string("/sys/fs/cgroup/memory.max");
+        let limit = container.ok().and_then(|text| text.trim().parse().ok());
+        let installed = (info.totalram as usize).saturating_mul(info.mem_unit as usize);
+        installed.min(limit.unwrap_or(usize::MAX))
     };
     // Elsewhere, assume a small machine.
     #[cfg(not(target_os = "linux"))]

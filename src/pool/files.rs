@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::{BufferPool, Stats, WriteGuard};
-use crate::error::Result;
+use crate::error::{Error, FileProblem, Result};
 use crate::file::{FileOptions, OpenRequest, PageFile};
 use crate::frame::Tracking;
 use crate::page_id::FileId;
@@ -13,13 +13,12 @@ impl BufferPool {
     /// Opens the file at `path`, or creates it, and lets its pages share the pool's frames.
     ///
     /// A file keeps the `id` that it was created with, and has the pool's page size. While the
-    /// pool is open an id names one file only, so that an old page id never leads into another.
-    /// (A [plain](crate::Layout::Plain) custom storage has nothing to be recognised by.)
+    /// pool is open an id names one file only, even after a detach, so that an old page id never
+    /// leads into another.
     ///
     /// # Errors
-    /// [`FileIdTaken`](crate::Error::FileIdTaken), [`Open`](crate::Error::Open), or
-    /// [`InvalidConfig`](crate::Error::InvalidConfig) beyond
-    /// [`max_files`](crate::Builder::max_files).
+    /// [`FileIdTaken`](Error::FileIdTaken), [`TooManyFiles`](Error::TooManyFiles) or
+    /// [`Open`](Error::Open).
     pub fn attach(
         &self,
         id: FileId,
@@ -32,6 +31,9 @@ impl BufferPool {
     }
 
     /// Like [`attach`](Self::attach), for a storage of your own.
+    ///
+    /// In the [plain](crate::Layout::Plain) layout the pool cannot tell one such storage from
+    /// another, so there it is up to you to attach the same one under an id that was used before.
     pub fn attach_storage(
         &self,
         id: FileId,
@@ -50,7 +52,7 @@ impl BufferPool {
         open: impl FnOnce(OpenRequest) -> Result<PageFile>,
     ) -> Result<PoolFile<'_>> {
         self.core.attach(id, |is_known| {
-            open(OpenRequest {
+            let opened = open(OpenRequest {
                 id: Some(id),
                 page_size: Some(self.page_size()),
                 options: if is_known {
@@ -59,6 +61,12 @@ impl BufferPool {
                     options
                 },
                 scheduler: self.scheduler.clone(),
+            });
+            opened.map_err(|error| match &error {
+                Error::Open { problem, .. } if is_known && is_new(problem) => {
+                    Error::FileIdTaken(id)
+                }
+                _ => error,
             })
         })?;
         Ok(self.file(id))
@@ -68,7 +76,7 @@ impl BufferPool {
     /// until it is attached again.
     ///
     /// # Errors
-    /// [`PagePinned`](crate::Error::PagePinned) if it is still in use, or a failed write; it then
+    /// [`PagePinned`](Error::PagePinned) if it is still in use, or a failed write; it then
     /// stays attached. After a failed sync it is detached all the same, so that it can be
     /// reopened, and the error tells that changes since its last checkpoint may be lost.
     pub fn detach(&self, id: FileId) -> Result<()> {
@@ -80,15 +88,23 @@ impl BufferPool {
         PoolFile { pool: self, id }
     }
 
-    /// The file that the pool was opened on.
+    /// The file that the pool was opened on, whatever its id. It can be detached like any other.
     pub fn main_file(&self) -> PoolFile<'_> {
         self.file(self.main_file)
     }
 }
 
+/// Whether the file would have had to be created.
+fn is_new(problem: &FileProblem) -> bool {
+    match problem {
+        FileProblem::Io(error) => error.kind() == std::io::ErrorKind::NotFound,
+        other => matches!(other, FileProblem::Empty),
+    }
+}
+
 /// The operations on one file of a pool. Pages are read and written through the pool itself.
 ///
-/// Each fails with [`FileNotAttached`](crate::Error::FileNotAttached) unless the file is attached.
+/// Each fails with [`FileNotAttached`](Error::FileNotAttached) unless the file is attached.
 #[derive(Clone, Copy, Debug)]
 pub struct PoolFile<'a> {
     pool: &'a BufferPool,
@@ -108,7 +124,8 @@ impl<'a> PoolFile<'a> {
         Ok(WriteGuard::new(&self.pool.core, latch))
     }
 
-    /// Like [`BufferPool::checkpoint`], for this file alone.
+    /// Like [`BufferPool::checkpoint`], for this file alone. It retries what a background write
+    /// failed to store, and leaves reporting that failure to the pool's own checkpoint.
     pub fn checkpoint(&self) -> Result<()> {
         let file = self.pool.core.attached(self.id)?;
         self.pool.core.flush_all(Some(self.id))?;
@@ -123,8 +140,8 @@ impl<'a> PoolFile<'a> {
     /// Grows a [plain](crate::Layout::Plain) file with zeroed pages, or truncates it.
     ///
     /// # Errors
-    /// [`PagePinned`](crate::Error::PagePinned) if a page that would go is held, and then none
-    /// goes; [`InvalidConfig`](crate::Error::InvalidConfig) in the other layout.
+    /// [`PagePinned`](Error::PagePinned) if a page that would go is held, and then none
+    /// goes; [`WrongLayout`](Error::WrongLayout) in the other layout.
     pub fn set_page_count(&self, pages: u64) -> Result<()> {
         self.pool.core.set_page_count(self.id, pages)
     }

@@ -26,6 +26,9 @@ impl BufferPool {
     /// A future that has begun to wait holds its place in the page's queue, so keep polling it or
     /// drop it. Its waker may run while the pool holds a lock, so it must only schedule the task,
     /// as those of tokio and other executors do, and not poll it or call the pool.
+    ///
+    /// The end of the pool does block, also when a future or a guard had the last `Arc`. So keep
+    /// one, and on a thread that may block, [`close`](Self::close) what [`Arc::into_inner`] gives.
     pub fn read_async(
         self: &Arc<Self>,
         id: PageId,

@@ -149,7 +149,7 @@ impl<'a> WriteGuard<'a> {
 
     /// Records that the log has this change at `lsn`. The page is not written before the
     /// [hook](crate::Builder::write_ahead_log) has made the log durable up to there. A page's LSN
-    /// never falls.
+    /// falls only by [`overwrite`](crate::BufferPool::overwrite).
     pub fn set_lsn(&mut self, lsn: Lsn) {
         self.latch.set_lsn(lsn);
     }

@@ -139,8 +139,8 @@ impl BufferPool {
         Ok(WriteGuard::new(&self.core, self.hold(id)?))
     }
 
-    /// Like [`write`](Self::write), for a page that is to be replaced whole: it comes zeroed and
-    /// is not read, so its stored LSN is lost. This also mends a page that is
+    /// Like [`write`](Self::write), for a page that is to be replaced whole: it is not read, and
+    /// comes zeroed and with no LSN. This also mends a page that is
     /// [damaged](Error::PageDamaged).
     pub fn overwrite(&self, id: PageId) -> Result<WriteGuard<'_>> {
         Ok(WriteGuard::new(&self.core, self.core.overwrite(id)?))
@@ -237,6 +237,11 @@ impl BufferPool {
     /// What runs the pool's queued I/O.
     pub fn io_backend(&self) -> IoBackend {
         self.scheduler.backend()
+    }
+
+    #[cfg(all(test, loom))]
+    pub(crate) fn core(&self) -> Arc<Core> {
+        Arc::clone(&self.core)
     }
 }
 

@@ -8,7 +8,7 @@ use crate::page_id::PageId;
 
 /// The counters of a pool, an instance or a file. Under load they are read one after another, not
 /// at one instant.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
     /// Requests that found their page resident, or shared another's read of it.
@@ -46,7 +46,7 @@ impl Stats {
 }
 
 /// A pool's counters and gauges.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Snapshot {
     /// The counters.
@@ -59,7 +59,7 @@ pub struct Snapshot {
     pub free_frames: usize,
     /// The pages with changes that have not been written.
     pub dirty: usize,
-    /// The guards and pins that are held.
+    /// The guards and pins that are held. Several can be on one page.
     pub pinned: usize,
     /// The size of the frames that hold a page.
     pub bytes_in_use: usize,
@@ -117,7 +117,7 @@ impl BufferPool {
     ///
     /// # Errors
     /// [`PageNotFound`](crate::Error::PageNotFound).
-    pub fn page_state(&self, id: PageId) -> Result<Option<ResidentPage>> {
+    pub fn resident_page(&self, id: PageId) -> Result<Option<ResidentPage>> {
         let state = self.core.frame_of(id)?.and_then(ResidentPage::of);
         Ok(state.filter(|state| state.id == id))
     }

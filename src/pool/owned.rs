@@ -86,9 +86,14 @@ impl BufferPool {
         Ok(OwnedWriteGuard::new(self, latch))
     }
 
+    /// Like [`new_page`](Self::new_page), with a guard that is `Send` and `'static`.
+    pub fn new_page_owned(self: &Arc<Self>) -> Result<OwnedWriteGuard> {
+        self.new_page_owned_in(self.main_file)
+    }
+
     /// Like [`PoolFile::new_page`](crate::PoolFile::new_page), with a guard that is `Send` and
     /// `'static`.
-    pub fn new_page_owned(self: &Arc<Self>, file: FileId) -> Result<OwnedWriteGuard> {
+    pub fn new_page_owned_in(self: &Arc<Self>, file: FileId) -> Result<OwnedWriteGuard> {
         let latch = self.core.create(file, None, Tracking::Loose)?;
         Ok(OwnedWriteGuard::new(self, latch))
     }

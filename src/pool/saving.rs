@@ -66,7 +66,9 @@ impl BufferPool {
     /// The dirty pages, in no order, for truncating a log.
     ///
     /// A page that is not listed has been written, but maybe not synced. So take this list, then
-    /// [`sync`](Self::sync), and only then drop the log before the lowest `first_lsn`.
+    /// [`sync`](Self::sync), and only then drop the log. Keep it from the lowest `first_lsn` that
+    /// is not [`Lsn::NONE`], and from the first record that had not had its `set_lsn` before this
+    /// call.
     pub fn dirty_pages(&self) -> Vec<DirtyPage> {
         let pages = self.core.all_frames().unsaved_lsns().into_iter();
         (pages.map(|(id, first_lsn)| DirtyPage { id, first_lsn })).collect()

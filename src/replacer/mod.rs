@@ -63,12 +63,13 @@ pub enum Departure {
 /// it holds the pages that it was given and has not been told to remove.
 ///
 /// A policy only advises. The pool checks each victim, so a wrong answer costs hit rate, not data.
+/// Methods that later releases add will have default bodies.
 pub trait Policy: Send {
     /// `page` now lives in `slot`, which was vacant.
     fn admit(&mut self, slot: Slot, page: PageId, arrival: Arrival, residents: &Residents<'_>);
 
     /// The page in `slot` was used again.
-    fn hit(&mut self, slot: Slot, access: Access);
+    fn hit(&mut self, slot: Slot, access: Access, residents: &Residents<'_>);
 
     /// Names an [evictable](Residents::is_evictable) slot, without removing it.
     ///

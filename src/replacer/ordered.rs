@@ -23,7 +23,7 @@ impl<O: Order> Policy for Ordered<O> {
         self.0.insert(slot, matches!(arrival, Arrival::Demand(_)));
     }
 
-    fn hit(&mut self, slot: Slot, _: Access) {
+    fn hit(&mut self, slot: Slot, _: Access, _: &Residents<'_>) {
         self.0.record_use(slot);
     }
 

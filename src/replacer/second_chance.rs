@@ -22,7 +22,7 @@ impl Policy for SecondChance {
         self.ring.push_back(RING, slot);
     }
 
-    fn hit(&mut self, slot: Slot, _: Access) {
+    fn hit(&mut self, slot: Slot, _: Access, _: &Residents<'_>) {
         self.referenced[slot] = true;
     }
 

@@ -35,7 +35,7 @@ use write_group::WriteGroup;
 /// Chooses the backend of pools that do not name one.
 const BACKEND_VARIABLE: &str = "PAGEPOOL_IO";
 
-/// What runs a pool's queued I/O: prefetches, asynchronous misses and batches of writes.
+/// What runs a pool's queued I/O: prefetches, read-ahead and batches of writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum IoBackend {

@@ -4,9 +4,14 @@ use std::fs::{File, OpenOptions, TryLockError};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use super::{Storage, platform};
 use crate::error::FileProblem;
+
+/// How long an open waits for the lock. The lock of a killed process outlives it by a moment, until
+/// the kernel has wound up its io_uring requests.
+const LOCK_GRACE: Duration = Duration::from_secs(1);
 
 /// How to open a [`DiskFile`].
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,15 +42,7 @@ impl DiskFile {
         options.read(true).write(writable);
         options.create(mode == OpenMode::CreateIfMissing);
         let file = options.open(path).map_err(FileProblem::Io)?;
-        let locked = if writable {
-            file.try_lock()
-        } else {
-            file.try_lock_shared()
-        };
-        locked.map_err(|error| match error {
-            TryLockError::WouldBlock => FileProblem::InUse,
-            TryLockError::Error(error) => FileProblem::Io(error),
-        })?;
+        lock(&file, writable)?;
         let opened = Self::buffered(file);
         if writable {
             sync_name(path).map_err(FileProblem::Io)?;
@@ -110,6 +107,22 @@ impl Drop for DiskFile {
     /// Closing is not enough while a child process, between fork and exec, shares the file.
     fn drop(&mut self) {
         self.unlock();
+    }
+}
+
+fn lock(file: &File, exclusively: bool) -> Result<(), FileProblem> {
+    let start = Instant::now();
+    loop {
+        let locked = match exclusively {
+            true => file.try_lock(),
+            false => file.try_lock_shared(),
+        };
+        match locked {
+            Ok(()) => return Ok(()),
+            Err(TryLockError::Error(error)) => return Err(FileProblem::Io(error)),
+            Err(_) if start.elapsed() >= LOCK_GRACE => return Err(FileProblem::InUse),
+            Err(_) => std::thread::sleep(LOCK_GRACE / 200),
+        }
     }
 }
 

@@ -18,7 +18,7 @@ pub(crate) use memory::MemoryStorage;
 pub(crate) use sync_gate::{SyncError, SyncTicket};
 
 /// A growable array of bytes that holds a page file: an engine's own device, encryption layer or
-/// remote store.
+/// remote store. Methods that later releases add will have default bodies.
 ///
 /// # What the pool does
 ///

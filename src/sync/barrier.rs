@@ -16,6 +16,11 @@ pub(crate) fn is_asymmetric() -> bool {
 #[inline(always)]
 pub(crate) fn light() {
     std::sync::atomic::compiler_fence(Ordering::SeqCst);
+    // The kernel's barrier is as if the thread had run a fence here.
+    #[cfg(loom)]
+    if is_asymmetric() {
+        fence(Ordering::SeqCst);
+    }
 }
 
 /// The rare side. False if the kernel refused after all, so that the caller has to poll.
@@ -41,7 +46,23 @@ mod kernel {
     }
 }
 
-#[cfg(not(all(target_os = "linux", not(loom))))]
+#[cfg(loom)]
+pub(crate) mod kernel {
+    thread_local! {
+        /// Whether the models of this thread have a kernel that can interrupt all threads.
+        pub static HAS_MEMBARRIER: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+    }
+
+    pub(super) fn register() -> bool {
+        HAS_MEMBARRIER.get()
+    }
+
+    pub(super) fn interrupt_all_threads() -> bool {
+        true
+    }
+}
+
+#[cfg(not(any(target_os = "linux", loom)))]
 mod kernel {
     pub(super) fn register() -> bool {
         false

@@ -4,7 +4,7 @@ use crate::{assert_fails, assert_has, counts, json, pagepool, stdout};
 
 #[test]
 fn measures_each_mix_at_each_thread_count() {
-    let flags = "bench --workload uniform-1024 --writes 0,5 --threads 1,3 --seconds 0.01";
+    let flags = "bench --workload uniform-1024 --write-percent 0,5 --threads 1,3 --seconds 0.01";
     let results = json(&mut pagepool(flags));
     let results = results.as_array().unwrap();
     let settings = results
@@ -24,7 +24,8 @@ fn measures_each_mix_at_each_thread_count() {
 fn prints_a_table_and_draws_a_chart_of_every_workload() {
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("bench.svg");
-    let mut bench = pagepool("bench --threads 1,2 --writes 0 --instances 3 --seconds 0.001 --plot");
+    let mut bench =
+        pagepool("bench --threads 1,2 --write-percent 0 --instances 3 --seconds 0.001 --plot");
     let table = stdout(&bench.arg(&file).assert().success());
     assert_has(&table, "1 thread  2 threads");
     for workload in ["hot", "uniform-1024", "zipf-65536", "uniform-65536"] {
@@ -36,6 +37,6 @@ fn prints_a_table_and_draws_a_chart_of_every_workload() {
 #[test]
 fn wrong_arguments_exit_with_2() {
     assert_fails(&mut pagepool("bench --seconds nan"), 2, "number of seconds");
-    assert_fails(&mut pagepool("bench --writes 101"), 2, "0..=100");
+    assert_fails(&mut pagepool("bench --write-percent 101"), 2, "0..=100");
     assert_fails(&mut pagepool("bench --workload warm"), 2, "zipf-65536");
 }

@@ -97,7 +97,7 @@ fn the_chart_follows_what_varies() {
             ["Hit rate on", "fifo, 2 threads"],
         ),
         (
-            "--frames 3,4 --threads 1,2 --chart throughput",
+            "--frames 3,4 --threads 1,2 --plot-kind throughput",
             ["Throughput on", "fifo, 4 frames"],
         ),
     ] {

@@ -134,9 +134,10 @@ fn a_torn_page_that_can_be_repaired_is_told_and_left_torn() {
 fn a_file_that_is_in_use_truncated_foreign_or_missing_is_left_alone() {
     let sample = Sample::new();
     let assert_refused = |cause| {
+        let status = if cause == "truncated" { 3 } else { 1 };
         let before = fs::read(&sample.path).ok();
         for command in ["inspect", "verify"] {
-            assert_fails(&mut sample.command(command), 1, cause);
+            assert_fails(&mut sample.command(command), status, cause);
         }
         assert!(fs::read(&sample.path).ok() == before);
     };

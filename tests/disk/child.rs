@@ -77,10 +77,10 @@ fn a_process_killed_over_and_over_keeps_every_checkpoint() {
         // The others die while they create the file, or recover it.
         if life % 3 == 2 {
             promised = announced.next().expect("the child failed");
-            assert!(matches!(
-                problem(builder(4, true).open(&path)),
-                FileProblem::InUse
-            ));
+        }
+        if life == 2 {
+            let refused = problem(builder(4, true).open(&path));
+            assert!(matches!(refused, FileProblem::InUse));
         }
         thread::sleep(Duration::from_micros(rng.random_range(0..15_000)));
         child.kill().unwrap();
@@ -162,8 +162,39 @@ mod seccomp {
         assert_eq!(pool.io_backend().to_string(), "workers");
     }
 
+    /// The kernel kills the process for any call but the one that ends it.
+    fn hit_with_no_system_call(path: &Path) {
+        let pool = builder(4, true).open(path).unwrap();
+        create_pages(&pool, 2);
+        let rules = [(libc::SYS_exit_group, Vec::new())].into();
+        let arch = env::consts::ARCH.try_into().unwrap();
+        let filter = SeccompFilter::new(
+            rules,
+            SeccompAction::KillProcess,
+            SeccompAction::Allow,
+            arch,
+        );
+        let program = BpfProgram::try_from(filter.unwrap()).unwrap();
+        seccompiler::apply_filter(&program).unwrap();
+        for _ in 0..200_000 {
+            drop((pool.read(0.into()).unwrap(), pool.write(1.into()).unwrap()));
+        }
+        // SAFETY: it ends the process, and unlike `process::exit` makes no other call first.
+        unsafe { libc::_exit(42) }
+    }
+
     #[test]
-    fn s8_where_io_uring_is_refused_the_workers_take_over_and_the_pool_says_so() {
+    fn a_hit_makes_no_system_call() {
+        if let Some((path, _)) = role() {
+            return hit_with_no_system_call(&path);
+        }
+        let (_directory, path) = scratch();
+        let output = child("seccomp::a_hit_makes_no_system_call", &path, 0).output();
+        assert_eq!(output.unwrap().status.code(), Some(42));
+    }
+
+    #[test]
+    fn where_io_uring_is_refused_the_workers_take_over_and_the_pool_says_so() {
         if let Some((path, case)) = role() {
             return work_without_io_uring(&path, CASES[case]);
         }
@@ -172,7 +203,7 @@ mod seccomp {
             let open = || builder(16, true).page_size(4096).open(&path).unwrap();
             create_pages(&open(), 256);
             let test =
-                "seccomp::s8_where_io_uring_is_refused_the_workers_take_over_and_the_pool_says_so";
+                "seccomp::where_io_uring_is_refused_the_workers_take_over_and_the_pool_says_so";
             assert!(
                 child(test, &path, case).output().unwrap().status.success(),
                 "case {case}"

@@ -1,6 +1,6 @@
 //! Files that were damaged while closed.
 
-use pagepool::{Error, FileProblem, Inspector, PageState};
+use pagepool::{Error, FileProblem, Inspector, Lsn, PageState};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -33,6 +33,25 @@ fn a_damaged_page_is_named_and_the_others_stay_readable() {
         pool.delete(2.into()).unwrap();
         assert_eq!(create(&pool, 2).unwrap(), 2);
     }
+}
+
+#[test]
+fn overwriting_mends_a_damaged_page_and_always_starts_from_no_lsn() {
+    let mut image = image_of(4);
+    image.flip_bit(page_offset(2), 0);
+    let pool = open_image(image).unwrap();
+    assert!(is_damaged(get(&pool, 2), 2));
+    // The second time it is resident.
+    for version in [2, 3] {
+        let mut page = pool.overwrite(2.into()).unwrap();
+        assert_eq!((version_in(&page, 2), page.lsn()), (Some(0), Lsn::NONE));
+        fill(&mut page, 2, version);
+        page.set_lsn(version.into());
+    }
+    assert_eq!(pool.dirty_pages()[0].first_lsn, 2.into());
+    pool.checkpoint().unwrap();
+    pool.discard(2.into()).unwrap();
+    assert_eq!(get(&pool, 2).unwrap(), 3);
 }
 
 #[test]

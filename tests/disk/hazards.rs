@@ -10,7 +10,7 @@ use crate::spec::{self, BLOCK, Region, map_offset, page_offset, region};
 use crate::support::{Event, Fault, FaultyDisk, Image, Op, PowerCuts, SECTOR, SimDisk};
 
 #[test]
-fn s1_after_a_failed_sync_no_checkpoint_succeeds_until_the_file_is_reopened() {
+fn after_a_failed_sync_no_checkpoint_succeeds_until_the_file_is_reopened() {
     for (doublewrite, nth) in [(false, 0), (true, 0), (true, 1), (true, 2), (true, 3)] {
         let (pool, disk) = faulty_pool(builder(8, doublewrite), 4);
         let before = disk.disk.image();
@@ -35,7 +35,7 @@ fn s1_after_a_failed_sync_no_checkpoint_succeeds_until_the_file_is_reopened() {
 }
 
 #[test]
-fn s1_after_a_failed_sync_no_page_comes_back_older_than_it_left() {
+fn after_a_failed_sync_no_page_comes_back_older_than_it_left() {
     for doublewrite in [false, true] {
         let (pool, disk) = faulty_pool(builder(2, doublewrite), 4);
         let before = disk.disk.image();
@@ -56,7 +56,7 @@ fn s1_after_a_failed_sync_no_page_comes_back_older_than_it_left() {
 }
 
 #[test]
-fn s2_a_full_disk_is_an_error_and_all_is_stored_once_space_returns() {
+fn a_full_disk_is_an_error_and_all_is_stored_once_space_returns() {
     for (doublewrite, frames) in [(false, 32), (true, 32), (false, 16), (true, 16)] {
         let (pool, disk) = faulty_pool(builder(frames, doublewrite), 8);
         let limit = disk.disk.image().size() + PAGE as u64 * 3 / 2;
@@ -81,7 +81,7 @@ fn s2_a_full_disk_is_an_error_and_all_is_stored_once_space_returns() {
 }
 
 #[test]
-fn s2_a_disk_too_full_for_the_allocation_data_fails_the_checkpoint_and_recovers() {
+fn a_disk_too_full_for_the_allocation_data_fails_the_checkpoint_and_recovers() {
     for copy in [Region::FirstCopy, Region::SecondCopy] {
         let (pool, disk) = faulty_pool(builder(8, true), 2);
         create_pages(&pool, 2);
@@ -114,7 +114,7 @@ fn churn(pool: &BufferPool) {
 }
 
 #[test]
-fn s3_no_io_error_leaks_a_frame_or_a_change() {
+fn no_io_error_leaks_a_frame_or_a_change() {
     const FRAMES: u64 = 4;
     let faults = [
         Fault::Fail(ErrorKind::Other),
@@ -144,7 +144,7 @@ fn s3_no_io_error_leaks_a_frame_or_a_change() {
 }
 
 #[test]
-fn s3_no_failed_sync_leaks_a_frame() {
+fn no_failed_sync_leaks_a_frame() {
     for nth in 0..12 {
         let (pool, disk) = faulty_pool(builder(4, true), 12);
         let struck = disk.fault_nth(nth, Fault::Fail(ErrorKind::Other), |call| {
@@ -214,7 +214,7 @@ fn a_storage_that_panics_or_makes_no_progress_gives_an_error() {
 }
 
 #[test]
-fn s4_short_and_interrupted_transfers_are_continued() {
+fn short_and_interrupted_transfers_are_continued() {
     let disk = FaultyDisk::default();
     let calls = AtomicU64::new(0);
     disk.set_rule(move |_| match calls.fetch_add(1, SeqCst) as usize {
@@ -232,7 +232,7 @@ fn s4_short_and_interrupted_transfers_are_continued() {
 }
 
 #[test]
-fn s4_the_end_of_the_file_inside_a_page_is_an_error() {
+fn the_end_of_the_file_inside_a_page_is_an_error() {
     for (backend, direct) in io_modes() {
         let (_directory, path) = scratch();
         let options = FileOptions::new().direct_io(direct);
@@ -261,7 +261,7 @@ fn s4_the_end_of_the_file_inside_a_page_is_an_error() {
 }
 
 #[test]
-fn s5_a_page_torn_at_any_sector_is_repaired_or_reported() {
+fn a_page_torn_at_any_sector_is_repaired_or_reported() {
     for (page_size, doublewrite) in [(4096, true), (4096, false), (65536, true), (65536, false)] {
         let disk = SimDisk::recording(Image::default());
         let open = |disk| {
@@ -297,7 +297,7 @@ fn s5_a_page_torn_at_any_sector_is_repaired_or_reported() {
 }
 
 #[test]
-fn s6_a_double_free_is_refused_and_frees_nothing_twice() {
+fn a_double_free_is_refused_and_frees_nothing_twice() {
     let (pool, _) = faulty_pool(builder(8, true), 4);
     pool.delete(1.into()).unwrap();
     for page in [1, 4, PageId::MAX_NUMBER] {
@@ -310,7 +310,7 @@ fn s6_a_double_free_is_refused_and_frees_nothing_twice() {
 }
 
 #[test]
-fn s6_damaged_allocation_data_is_mended_from_its_copy_or_refused() {
+fn damaged_allocation_data_is_mended_from_its_copy_or_refused() {
     let whole = image_of(20);
     for first in [spec::SUMMARY, map_offset(0)] {
         for within in [0, 1, 8, 2000, BLOCK - 16, BLOCK - 8, BLOCK - 1] {
@@ -334,7 +334,7 @@ fn s6_damaged_allocation_data_is_mended_from_its_copy_or_refused() {
 }
 
 #[test]
-fn s7_every_transfer_is_aligned_for_direct_io() {
+fn every_transfer_is_aligned_for_direct_io() {
     for page_size in [512, 1024, 4096, 65536] {
         let disk = FaultyDisk::default();
         let unit = page_size.min(4096);
@@ -366,7 +366,7 @@ fn s7_every_transfer_is_aligned_for_direct_io() {
 
 #[test]
 #[cfg(target_os = "linux")]
-fn s7_direct_io_where_it_is_refused_is_a_clear_error() {
+fn direct_io_where_it_is_refused_is_a_clear_error() {
     // A regular file that its owner may write, on a file system without direct I/O.
     let options = FileOptions::new().direct_io(true).create(false);
     let opened = builder(8, true)

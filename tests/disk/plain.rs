@@ -123,11 +123,33 @@ fn what_a_layout_cannot_do_is_refused() {
     let protected = plain(4).file_options(PLAIN.doublewrite(true));
     for refused in [
         plain_pool.delete(0.into()),
-        plain_pool.main_file().set_page_count(u64::MAX),
         checked_pool.main_file().set_page_count(1),
+    ] {
+        assert!(matches!(refused, Err(Error::WrongLayout { .. })));
+    }
+    for refused in [
+        plain_pool.main_file().set_page_count(u64::MAX),
         protected.open_storage(SimDisk::default()).map(drop),
     ] {
         assert!(matches!(refused, Err(Error::InvalidConfig { .. })));
     }
     assert_all(&plain_pool, 0..1, 1);
+}
+
+#[test]
+fn a_checked_file_is_not_opened_as_a_plain_one() {
+    let (_directory, path) = scratch();
+    create_pages(&builder(4, true).open(&path).unwrap(), 2);
+    let plain = FileOptions::new().layout(Layout::Plain);
+    let error = builder(4, true)
+        .file_options(plain)
+        .open(&path)
+        .unwrap_err();
+    assert!(
+        error.to_string().contains("in the checked layout"),
+        "{error}"
+    );
+    let kind = std::io::Error::from(error).kind();
+    assert_eq!(kind, std::io::ErrorKind::InvalidData);
+    assert_all(&builder(4, true).open(&path).unwrap(), 0..2, 1);
 }

@@ -109,7 +109,7 @@ fn an_emptied_tree_gives_its_pages_back() {
     for key in (0..10_000).map(|n| n * 7 % 10_000) {
         assert_eq!(tree.remove(key).unwrap(), Some(!key));
     }
-    let live = (0..pages).filter(|&page| pool.page_state(page.into()).is_ok());
+    let live = (0..pages).filter(|&page| pool.resident_page(page.into()).is_ok());
     assert_eq!(live.count(), 2, "a root and a leaf, of {pages} pages");
 }
 

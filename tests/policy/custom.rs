@@ -38,7 +38,7 @@ impl Policy for HighestClean {
             .push(Call::Admit(page.into(), arrival));
     }
 
-    fn hit(&mut self, slot: Slot, access: Access) {
+    fn hit(&mut self, slot: Slot, access: Access, _: &Residents<'_>) {
         let &(page, _) = self.pages.iter().find(|entry| entry.1 == slot).unwrap();
         self.calls.lock().unwrap().push(Call::Hit(page, access));
     }
@@ -136,7 +136,7 @@ impl Policy for Misbehaving {
         self.call(Some(residents));
     }
 
-    fn hit(&mut self, _: Slot, _: Access) {
+    fn hit(&mut self, _: Slot, _: Access, _: &Residents<'_>) {
         self.call(None);
     }
 

@@ -105,7 +105,7 @@ fn hit_rate_between(before: Stats, after: Stats) -> f64 {
 }
 
 pub fn is_resident(pool: &BufferPool, page: u64) -> bool {
-    pool.page_state(PageId::from(page)).unwrap().is_some()
+    pool.resident_page(PageId::from(page)).unwrap().is_some()
 }
 
 pub fn eviction_order(pool: &BufferPool) -> Vec<u64> {

@@ -98,7 +98,7 @@ impl Policy for Wayward {
         }
     }
 
-    fn hit(&mut self, _: Slot, _: Access) {
+    fn hit(&mut self, _: Slot, _: Access, _: &Residents<'_>) {
         self.slots();
     }
 

@@ -90,7 +90,7 @@ fn an_impossible_configuration_names_the_setting() {
         ("max_files", good().max_files(0)),
         ("doublewrite", good().file_options(PLAIN.doublewrite(true))),
     ];
-    let page_sizes = page_sizes.map(|size| ("page size", good().page_size(size)));
+    let page_sizes = page_sizes.map(|size| ("page_size", good().page_size(size)));
     for (wrong, settings) in cases.into_iter().chain(page_sizes) {
         assert_fails!(refusal(settings), Error::InvalidConfig { setting, .. } if setting == wrong);
     }

@@ -92,7 +92,8 @@ fn an_id_names_one_file_for_the_life_of_the_pool() -> Result<()> {
         assert_fails!(attach(&other), Error::FileIdTaken(_));
         pool.detach(file(1))?;
         assert_fails!(attach(&other), Error::FileIdTaken(_));
-        assert!(attach(&missing).is_err() && !missing.exists());
+        assert_fails!(attach(&missing), Error::FileIdTaken(_));
+        assert!(!missing.exists());
         attach(&first)?;
     }
     Ok(())
@@ -111,8 +112,10 @@ fn a_file_that_does_not_fit_the_pool_is_refused() -> Result<()> {
     assert_fails!(attach(2, &numbered), Error::Open { problem, .. }
         if matches!(problem, FileProblem::FileIdMismatch { .. }));
     attach(1, &numbered)?;
-    assert_fails!(attach(2, &SimDisk::default()), Error::InvalidConfig { setting, .. }
-        if setting == "max_files");
+    assert_fails!(
+        attach(2, &SimDisk::default()),
+        Error::TooManyFiles { max: 2, .. }
+    );
     // The limit is on files at a time, the main one among them.
     pool.detach(FileId::MAIN)?;
     for number in 2..50 {
@@ -249,7 +252,7 @@ fn a_plain_file_truncates_all_or_nothing_and_grows_back_zeroed() -> Result<()> {
     drop(pin);
     pool.main_file().set_page_count(5)?;
     assert_fails!(pool.read(id(5)), Error::PageNotFound(_));
-    assert_fails!(pool.delete(id(4)), Error::InvalidConfig { .. });
+    assert_fails!(pool.delete(id(4)), Error::WrongLayout { .. });
     pool.main_file().set_page_count(7)?;
     assert_eq!([pool.get(4)?, pool.get(5)?, pool.get(6)?], [1, 0, 0]);
     assert_consistent(&pool);

@@ -113,7 +113,7 @@ struct Helpless(Arc<AtomicU64>);
 impl Policy for Helpless {
     fn admit(&mut self, _: Slot, _: PageId, _: Arrival, _: &Residents<'_>) {}
 
-    fn hit(&mut self, _: Slot, _: Access) {}
+    fn hit(&mut self, _: Slot, _: Access, _: &Residents<'_>) {}
 
     fn victim(&mut self, _: &Residents<'_>) -> Option<Slot> {
         self.0.fetch_add(1, Relaxed);

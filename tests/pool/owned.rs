@@ -12,6 +12,10 @@ const _: () = {
     const fn goes_anywhere<T: Send + Sync + 'static>() {}
     goes_anywhere::<(BufferPool, pagepool::Error)>();
     goes_anywhere::<(OwnedReadGuard, OwnedWriteGuard, OwnedPinGuard)>();
+    goes_anywhere::<(pagepool::Builder, pagepool::Inspector)>();
+    goes_anywhere::<(pagepool::PoolFile<'_>, pagepool::PinGuard<'_>)>();
+    const fn can_be_shared<T: Sync>() {}
+    can_be_shared::<(pagepool::ReadGuard<'_>, pagepool::WriteGuard<'_>)>();
 };
 
 fn elsewhere<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -61,7 +65,7 @@ fn the_last_guard_keeps_the_pool_open_and_then_saves_it() -> Result<()> {
     let settings = builder(4, 2).background_writer(true);
     let pool = Arc::new(settings.clone().open_storage(disk.clone())?);
     populate(&pool, FileId::MAIN, 2)?;
-    let (pin, mut page) = (pool.pin_owned(id(0))?, pool.new_page_owned(FileId::MAIN)?);
+    let (pin, mut page) = (pool.pin_owned(id(0))?, pool.new_page_owned()?);
     drop(pool);
     elsewhere(move || assert_eq!(value(&pin.write().unwrap()), initial(0)));
     elsewhere(move || stamp(&mut page, initial(2)));

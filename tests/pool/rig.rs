@@ -168,12 +168,12 @@ pub fn assert_consistent(pool: &BufferPool) {
     assert_eq!(sorted(pool.dirty_pages().iter().map(|page| page.id)), dirty);
     assert_eq!(sorted(pool.eviction_order()), resident(pool));
     for page in pages {
-        assert_eq!(pool.page_state(page.id).unwrap(), Some(page));
+        assert_eq!(pool.resident_page(page.id).unwrap(), Some(page));
     }
 
     let figures = |of: &pagepool::Stats| [of.hits, of.misses, of.reads, of.writes, of.evictions];
     let parts: Vec<_> = pool.instance_stats().iter().map(figures).collect();
-    let sums = std::array::from_fn(|at| parts.iter().map(|part| part[at]).sum());
+    let sums: [u64; 5] = std::array::from_fn(|at| parts.iter().map(|part| part[at]).sum());
     assert_eq!(figures(&stats), sums);
 }
 
@@ -247,7 +247,7 @@ impl Rig {
 
     /// A page's pin count and whether it is dirty, if it is resident.
     pub fn state(&self, number: u64) -> Option<(usize, bool)> {
-        let state = self.page_state(id(number)).unwrap();
+        let state = self.resident_page(id(number)).unwrap();
         state.map(|state| (state.pin_count, state.dirty))
     }
 }
@@ -305,7 +305,7 @@ pub fn every_operation(pool: &Arc<BufferPool>, page: PageId) -> [Result<()>; 13]
         pool.read_owned(page).map(drop),
         pool.write_owned(page).map(drop),
         pool.pin_owned(page).map(drop),
-        pool.page_state(page).map(drop),
+        pool.resident_page(page).map(drop),
         pool.flush(page),
         pool.discard(page),
         pool.delete(page),

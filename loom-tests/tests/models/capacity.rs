@@ -1,28 +1,7 @@
 //! Running out of frames, moving them between instances, and resizing.
 
-use loom::thread::yield_now;
-
 use crate::latches::written_once;
 use crate::rig::{Rig, builder, id, model};
-
-/// One thread hops between the two frames, so a search can find each held in its turn. It yields
-/// between its hops, which leaves the preemption for the census.
-#[test]
-fn frames_that_are_held_in_turn_are_not_all_pinned() {
-    model(1, || {
-        let (rig, _) = Rig::full(Rig::load_biased);
-        let pin = |page| rig.pool.pin(id(page)).unwrap();
-        let first = pin(0);
-        let miss = rig.spawn(|rig| rig.read(2));
-        drop(first);
-        let second = pin(1);
-        yield_now();
-        drop(second);
-        drop(pin(0));
-        miss.join();
-        rig.finish(&[]);
-    });
-}
 
 #[test]
 fn a_frame_that_is_being_flushed_is_waited_for() {

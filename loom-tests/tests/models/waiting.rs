@@ -3,7 +3,7 @@
 use pagepool_loom::{OwnedWriteGuard, Result};
 
 use crate::latches::written_once;
-use crate::rig::{Rig, Task, bump, counter, id, model};
+use crate::rig::{Rig, Task, bump, id, model, model_with_membarrier};
 
 #[test]
 fn a_release_wakes_every_waiter() {
@@ -14,6 +14,28 @@ fn a_release_wakes_every_waiter() {
         rig.race(|_| drop(guard), |rig| rig.bump(0));
         reader.join();
         rig.finish(&[2]);
+    });
+}
+
+#[test]
+fn with_membarrier_a_release_wakes_a_waiter() {
+    model_with_membarrier(2, || {
+        let rig = written_once();
+        let guard = rig.pool.write(id(0)).unwrap();
+        rig.race(|_| drop(guard), |rig| rig.bump(0));
+        rig.finish(&[2]);
+    });
+}
+
+/// Only there does the reader skip the frame's sleepers flag.
+#[test]
+fn with_membarrier_an_announced_reader_wakes_a_writer() {
+    model_with_membarrier(2, || {
+        let rig = Rig::new(1);
+        rig.load_biased(0);
+        let guard = rig.pool.read(id(0)).unwrap();
+        rig.race(|_| drop(guard), |rig| rig.bump(0));
+        rig.finish(&[1]);
     });
 }
 
@@ -89,10 +111,8 @@ fn a_starving_future_that_is_dropped_opens_the_gate() {
         let rig = written_once();
         let guard = rig.pool.write(id(0)).unwrap();
         let starving = starving_writer(&rig);
-        let guard = guard.downgrade();
-        rig.race(|_| drop(starving), |rig| rig.read(0));
-        assert_eq!(counter(&guard, 0), 1);
         drop(guard);
-        rig.finish(&[1]);
+        rig.race(|_| drop(starving), |rig| rig.bump(0));
+        rig.finish(&[2]);
     });
 }

@@ -18,6 +18,7 @@ mod workload;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use pagepool::FileProblem::{DamagedAllocation, DamagedHeader, Truncated};
 
 use crate::commands::{bench, compare, inspect, replay, verify};
 
@@ -31,7 +32,7 @@ const EXIT_DAMAGED: u8 = 3;
 #[command(
     name = "pagepool",
     version,
-    after_help = "Exit status: 0 success, 1 failure, 2 wrong arguments, 3 damaged pages."
+    after_help = "Exit status: 0 success, 1 failure, 2 wrong arguments, 3 a damaged file."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -66,6 +67,10 @@ fn main() -> ExitCode {
     output::error(&error);
     ExitCode::from(match error.downcast_ref() {
         Some(pagepool::Error::InvalidConfig { .. }) => EXIT_USAGE,
+        Some(pagepool::Error::Open {
+            problem: DamagedHeader | DamagedAllocation { .. } | Truncated { .. },
+            ..
+        }) => EXIT_DAMAGED,
         _ if error.is::<args::UsageError>() => EXIT_USAGE,
         _ if error.is::<commands::Damaged>() => EXIT_DAMAGED,
         _ => EXIT_FAILURE,

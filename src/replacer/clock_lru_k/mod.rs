@@ -183,7 +183,7 @@ impl Policy for ClockLruK {
     }
 
     /// Hits go to the pool's [`Clock`] instead, without the lock.
-    fn hit(&mut self, _: Slot, _: Access) {}
+    fn hit(&mut self, _: Slot, _: Access, _: &Residents<'_>) {}
 
     fn victim(&mut self, residents: &Residents<'_>) -> Option<Slot> {
         if let Some(spent) = self.spent_page(residents) {

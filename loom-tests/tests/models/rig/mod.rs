@@ -46,6 +46,13 @@ pub fn model(preemptions: usize, body: impl Fn() + Copy + Send + Sync + 'static)
     assert!(executions > 2, "nothing in the model races");
 }
 
+/// Like [`model`], where releases need no fence of their own, as on Linux.
+pub fn model_with_membarrier(preemptions: usize, body: impl Fn() + Copy + Send + Sync + 'static) {
+    pagepool_loom::HAS_MEMBARRIER.set(true);
+    model(preemptions, body);
+    pagepool_loom::HAS_MEMBARRIER.set(false);
+}
+
 pub fn id(page: u8) -> PageId {
     u64::from(page).into()
 }

@@ -45,7 +45,7 @@ pub struct Options {
         default_value = "0,50"
     )]
     #[arg(value_parser = value_parser!(u32).range(0..=100))]
-    writes: Vec<u32>,
+    write_percent: Vec<u32>,
 
     /// How long each measurement runs
     #[arg(long, default_value = "0.25", value_parser = duration)]
@@ -128,7 +128,7 @@ fn measure_all(options: &Options, threads: &[usize]) -> Result<Vec<Row>> {
         [] => Workload::RESIDENT.to_vec(),
         _ => distinct(&options.workload),
     };
-    let writes = distinct(&options.writes);
+    let writes = distinct(&options.write_percent);
     let steps = workloads.len() * writes.len() * threads.len();
     let progress = output::progress("measuring", steps as u64);
     let mut rows = Vec::new();

@@ -63,7 +63,7 @@ pub struct Options {
 
     /// What to draw [default: throughput for one size and several thread counts, else hit-rate]
     #[arg(long, help_heading = "Output", value_name = "KIND", requires = "plot")]
-    chart: Option<ChartKind>,
+    plot_kind: Option<ChartKind>,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -123,7 +123,7 @@ pub fn run(options: &Options) -> Result<()> {
         return Ok(());
     };
     let only_threads_vary = comparison.threads_vary && sizes.len() == 1;
-    file.save(&match (options.chart, only_threads_vary) {
+    file.save(&match (options.plot_kind, only_threads_vary) {
         (Some(ChartKind::Throughput), _) | (None, true) => comparison.throughput_chart(),
         (Some(ChartKind::HitRate), _) | (None, false) => comparison.hit_rate_chart(),
     })
