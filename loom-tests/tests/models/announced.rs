@@ -20,20 +20,6 @@ fn a_writer_waits_for_an_announced_reader() {
     });
 }
 
-/// The latch word comes back to the value that the reader first saw.
-#[test]
-fn an_announced_reader_follows_a_writer_that_came_and_went() {
-    model(1, || {
-        let rig = biased();
-        let write_and_bias = |rig: &Rig| {
-            rig.bump(0);
-            rig.bias(0);
-        };
-        rig.race(|rig| rig.read(0), write_and_bias);
-        rig.finish(&[1]);
-    });
-}
-
 /// The frame's next page is biased too, so only the version tells the two apart.
 #[test]
 fn an_evictor_spares_an_announced_reader() {

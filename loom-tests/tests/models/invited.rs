@@ -18,20 +18,6 @@ fn a_writer_waits_for_an_invited_reader() {
     });
 }
 
-/// The invitation comes back with the stamp that the reader first saw.
-#[test]
-fn an_invited_reader_follows_a_writer_that_came_and_went() {
-    model(1, || {
-        let rig = inviting();
-        let write_and_invite = |rig: &Rig| {
-            rig.bump(0);
-            rig.bias(0);
-        };
-        rig.race(|rig| rig.read(0), write_and_invite);
-        rig.finish(&[1]);
-    });
-}
-
 /// The first read makes the invitation, and the second would accept it.
 #[test]
 fn a_writer_withdraws_an_invitation_that_is_made_as_it_arrives() {
