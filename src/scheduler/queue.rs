@@ -14,9 +14,10 @@ use crate::sync::{Condvar, Mutex, MutexGuard, Spin, thread};
 
 pub(super) const CAPACITY: usize = if cfg!(loom) { 1 } else { 1024 };
 pub(super) const MAX_WORKERS: usize = if cfg!(loom) { 2 } else { 16 };
-/// How many jobs must end together for the ring's thread to linger, and for how long it does.
+/// How many jobs must end together for the ring's thread to linger, and for how long it does: in a
+/// virtual machine, the thread that sends the next burst can take a good part of that to wake.
 const BURST: usize = 4;
-const LINGER: Duration = Duration::from_micros(100);
+const LINGER: Duration = Duration::from_micros(500);
 
 pub(super) struct Queue {
     state: Mutex<State>,
