@@ -19,16 +19,9 @@ use std::sync::atomic::AtomicUsize;
 
 const WITHDRAWN: u16 = 0;
 
-/// The value of an invitation that was made at some tick. It is never [`WITHDRAWN`].
+/// The value of an invitation: the policy's time, in a form that is never [`WITHDRAWN`].
 #[derive(Clone, Copy)]
-pub(crate) struct Stamp(u16);
-
-impl Stamp {
-    #[inline(always)]
-    pub(crate) fn at(tick: u32) -> Self {
-        Self((tick << 1 | 1) as u16)
-    }
-}
+pub(crate) struct Stamp(pub(crate) u16);
 
 pub(super) struct Invitations {
     /// One for each descriptor. Made under a read latch on a biased page, and withdrawn only by the

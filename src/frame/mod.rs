@@ -71,7 +71,8 @@ impl FrameId {
     }
 }
 
-/// All the frames of a pool.
+/// All the frames of a pool, with what hits read first and together.
+#[repr(C)]
 pub(crate) struct Frames {
     descriptors: ZeroedArray<Descriptor>,
     reach: Reach,

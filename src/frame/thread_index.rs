@@ -2,10 +2,15 @@
 
 use std::marker::PhantomData;
 
+use super::Row;
+
 /// Threads beyond this many, less one, share index 0 and take the slower counted paths.
 pub(crate) const MAX_THREADS: usize = if cfg!(loom) { 6 } else { 1024 };
+const ROW_BYTES: usize = size_of::<Row>();
 
 /// The calling thread's number. No other running thread has it, unless it is 0.
+///
+/// It is kept multiplied by the size of a [`Row`], which is what a hit needs.
 #[derive(Clone, Copy)]
 pub(crate) struct ThreadIndex(usize, PhantomData<*const ()>);
 
@@ -20,13 +25,19 @@ impl ThreadIndex {
     pub(crate) fn current() -> Self {
         match registry::cached() {
             0 => Self(registry::register(), PhantomData),
-            index => Self(index, PhantomData),
+            offset => Self(offset, PhantomData),
         }
     }
 
     /// Always below [`MAX_THREADS`].
     #[inline(always)]
     pub(crate) fn get(self) -> usize {
+        self.0 / ROW_BYTES
+    }
+
+    /// Where row [`get`](Self::get) begins, in bytes.
+    #[inline(always)]
+    pub(super) fn row_offset(self) -> usize {
         self.0
     }
 
@@ -48,7 +59,7 @@ mod registry {
     use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
     use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-    use super::MAX_THREADS;
+    use super::{MAX_THREADS, ROW_BYTES};
 
     const WORD_BITS: usize = u64::BITS as usize;
 
@@ -58,7 +69,7 @@ mod registry {
 
     thread_local! {
         // Apart from `LEASE`, so that reading it needs no check for a destructor.
-        static INDEX: Cell<usize> = const { Cell::new(0) };
+        static OFFSET: Cell<usize> = const { Cell::new(0) };
         static LEASE: Lease = const { Lease };
     }
 
@@ -67,7 +78,7 @@ mod registry {
 
     impl Drop for Lease {
         fn drop(&mut self) {
-            if let Some(bit) = INDEX.replace(0).checked_sub(1) {
+            if let Some(bit) = (OFFSET.replace(0) / ROW_BYTES).checked_sub(1) {
                 // Release pairs with `take_lowest`: the next owner continues this one's counters.
                 TAKEN[bit / WORD_BITS].fetch_and(!(1 << (bit % WORD_BITS)), Release);
             }
@@ -89,7 +100,7 @@ mod registry {
 
     #[inline(always)]
     pub(super) fn cached() -> usize {
-        INDEX.get()
+        OFFSET.get()
     }
 
     #[cold]
@@ -99,9 +110,9 @@ mod registry {
         if let Some(index) = index {
             // `SeqCst` like the announcement that follows, so that no writer scans too few rows.
             BOUND.fetch_max(index + 1, SeqCst);
-            INDEX.set(index);
+            OFFSET.set(index * ROW_BYTES);
         }
-        index.unwrap_or(0)
+        OFFSET.get()
     }
 
     pub(super) fn bound() -> usize {
@@ -124,14 +135,14 @@ mod registry {
     }
 
     pub(super) fn cached() -> usize {
-        INDEX.with(Cell::get)
+        INDEX.with(Cell::get) * super::ROW_BYTES
     }
 
     pub(super) fn register() -> usize {
         let index = BOUND.fetch_add(1, Relaxed);
         assert!(index < super::MAX_THREADS, "too many threads in a model");
         INDEX.with(|cell| cell.set(index));
-        index
+        cached()
     }
 
     pub(super) fn bound() -> usize {

@@ -148,8 +148,8 @@ impl Threads {
 
     #[inline(always)]
     pub(super) fn row(&self, thread: ThreadIndex) -> &Row {
-        // SAFETY: the array has `MAX_THREADS` rows, and `get` is below that.
-        unsafe { self.rows.get_unchecked(thread.get()) }
+        // SAFETY: the array has `MAX_THREADS` rows, and this is the offset of one of them.
+        unsafe { &*self.rows.as_ptr().byte_add(thread.row_offset()) }
     }
 
     /// The rows that threads have had to themselves.

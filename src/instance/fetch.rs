@@ -95,7 +95,7 @@ impl Core {
 
     #[inline(always)]
     fn stamp(&self) -> Stamp {
-        Stamp::at(self.clock.now())
+        Stamp(self.clock.stamp())
     }
 
     /// Lets hits go on. The caller keeps a census out, by the lock of any instance.

@@ -81,9 +81,10 @@ pub(crate) struct Config {
 }
 
 /// Everything that the front end and the pool's own threads share.
+#[repr(C)]
 pub(crate) struct Core {
-    table: PageTable,
     frames: Frames,
+    table: PageTable,
     counters: Counters,
     /// Whether the policy must hear of each hit, under its instance's lock.
     policy_locks: bool,

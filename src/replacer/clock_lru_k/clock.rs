@@ -6,7 +6,7 @@
 // Not loom's atomics: these values only advise and order no other memory, so a model has nothing
 // to check in them, and each access would multiply its interleavings.
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 
@@ -28,11 +28,18 @@ const LONGEST_WAIT: u64 = 16;
 /// One tick in the fixed point of [`Clock::progress`].
 const WHOLE_TICK: u64 = 1 << 32;
 
+#[derive(Debug)]
+struct Now {
+    tick: AtomicU32,
+    /// Twice the tick, plus one.
+    stamp: AtomicU16,
+}
+
 /// The time that all instances of a pool share.
 #[derive(Debug)]
 pub(crate) struct Clock {
     /// Read by every hit, so kept apart from what changes more often.
-    now: CachePadded<AtomicU32>,
+    now: CachePadded<Now>,
     /// Its low half is the part of a tick that misses have added up to.
     progress: AtomicU64,
     /// Calls of `note_hits` since misses last moved the time.
@@ -48,7 +55,10 @@ impl Clock {
         // Starts just short of wrapping around, so that every test crosses that point.
         let start = Tick::MAX - 100;
         let clock = Self {
-            now: CachePadded::new(AtomicU32::new(start)),
+            now: CachePadded::new(Now {
+                tick: start.into(),
+                stamp: ((start << 1 | 1) as u16).into(),
+            }),
             progress: AtomicU64::new(0),
             quiet_notes: AtomicU64::new(0),
             frames: AtomicU64::new(0),
@@ -90,7 +100,7 @@ impl Clock {
         if notes.is_multiple_of(first_wait)
             && (waits.is_power_of_two() || waits.is_multiple_of(LONGEST_WAIT))
         {
-            self.now.fetch_add(LEAP, Relaxed);
+            self.advance(LEAP);
         }
     }
 
@@ -100,13 +110,24 @@ impl Clock {
         let fraction = self.progress.fetch_add(step, Relaxed) % WHOLE_TICK;
         let ticks = fraction.saturating_add(step) / WHOLE_TICK;
         if ticks > 0 {
-            self.now.fetch_add(ticks as Tick, Relaxed);
+            self.advance(ticks as Tick);
             self.quiet_notes.store(0, Relaxed);
         }
     }
 
     #[inline]
     pub(crate) fn now(&self) -> Tick {
-        self.now.load(Relaxed)
+        self.now.tick.load(Relaxed)
+    }
+
+    /// An odd number that changes with the time.
+    #[inline(always)]
+    pub(crate) fn stamp(&self) -> u16 {
+        self.now.stamp.load(Relaxed)
+    }
+
+    fn advance(&self, ticks: Tick) {
+        self.now.tick.fetch_add(ticks, Relaxed);
+        self.now.stamp.fetch_add((ticks << 1) as u16, Relaxed);
     }
 }
