@@ -36,8 +36,8 @@ fn main() -> Result<()> {
     }
     let mut report = Report::new(options.charts.clone())?;
     println!(
-        "Each figure is the median of {} rounds, ± half their range. Beyond this machine's {} \
-         cores, threads measure oversubscription, not scaling.",
+        "Each figure is the median of {} rounds, ± half their interquartile range. Beyond this \
+         machine's {} cores, threads measure oversubscription, not scaling.",
         options.rounds,
         common::cores(),
     );

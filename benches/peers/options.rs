@@ -31,7 +31,7 @@ pub struct Options {
     threads: Vec<usize>,
 
     /// How often each figure is measured
-    #[arg(long, default_value_t = 5, value_parser = RangedU64ValueParser::<usize>::from(1..))]
+    #[arg(long, default_value_t = 9, value_parser = RangedU64ValueParser::<usize>::from(1..))]
     pub rounds: usize,
 
     /// The length of one measurement; the slow disk takes 20 times as long

@@ -72,15 +72,16 @@ impl Table {
     }
 
     fn cell(&self, row: &str, column: &str) -> String {
-        let samples = self.samples(row, column);
+        let mut samples = self.samples(row, column);
         let Some(median) = median(samples.clone()) else {
             return String::new();
         };
         if samples.len() == 1 || median == 0.0 {
             return figure(median);
         }
-        let low = samples.iter().copied().fold(median, f64::min);
-        let high = samples.iter().copied().fold(median, f64::max);
+        samples.sort_by(f64::total_cmp);
+        let quarter = (samples.len() - 1) / 4;
+        let (low, high) = (samples[quarter], samples[samples.len() - 1 - quarter]);
         format!("{} ±{:.0}%", figure(median), 50.0 * (high - low) / median)
     }
 

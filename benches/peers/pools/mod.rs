@@ -7,7 +7,7 @@ mod pread;
 mod quick_cache;
 
 use anyhow::Result;
-use pagepool::{BufferPool, Builder, FileOptions};
+use pagepool::{BufferPool, Builder, FileId, FileOptions};
 
 use crate::common::{BareLatch, PAGE_SIZE, Pages, stamp};
 use crate::contestant::{Contestant, Fill};
@@ -86,9 +86,7 @@ pub static PEERS: [Peer; 9] = [
     Peer::new("one-mutex", Kind::Pool, classic::open_single),
     Peer::new("sharded-mutex", Kind::Pool, classic::open_sharded),
     Peer::new("pread", Kind::Uncached, pread::open),
-    Peer::new("bare-latch", Kind::Latch, |it| {
-        Ok(Box::new(it.filled(BareLatch::new(it.frames as u32))))
-    }),
+    Peer::new("bare-latch", Kind::Latch, bare_latch),
     Peer::new("raw-array", Kind::Limit, limits::raw_array),
     Peer::new("file-mapping", Kind::Limit, limits::file_mapping),
 ];
@@ -98,6 +96,27 @@ pub static BY_INSTANCES: [Peer; 3] = [
     Peer::new("pagepool, 4 instances", Kind::Pool, with_instances::<4>),
     Peer::new("pagepool, 16 instances", Kind::Pool, with_instances::<16>),
 ];
+
+pub static BY_ROUTE: [Peer; 3] = [
+    Peer::new("pagepool, at home", Kind::Pool, PEERS[0].open),
+    Peer::new("pagepool, by table", Kind::Pool, by_table),
+    Peer::new("bare-latch", Kind::Latch, bare_latch),
+];
+
+fn bare_latch(setup: &Setup<'_>) -> Opened {
+    Ok(Box::new(setup.filled(BareLatch::new(setup.frames as u32))))
+}
+
+/// A pool whose hits go through its page table, as they do once its data has outgrown it.
+fn by_table(setup: &Setup<'_>) -> Opened {
+    let pool = builder(setup).open_storage(setup.disk.storage()?)?;
+    let other = pool.attach_storage(FileId::MAX, setup.disk.storage()?, FileOptions::new())?;
+    drop(other.new_page()?);
+    pool.detach(FileId::MAX)?;
+    let pool = setup.filled(pool);
+    pool.checkpoint()?;
+    Ok(Box::new(pool))
+}
 
 /// The defaults, but for doublewrite: no peer protects its writes against tearing.
 pub fn builder(setup: &Setup<'_>) -> Builder {

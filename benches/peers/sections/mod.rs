@@ -6,6 +6,7 @@ mod latency;
 pub mod memory;
 pub mod pool_size;
 mod replay;
+mod revocation;
 mod slow_disk;
 mod throughput;
 
@@ -19,6 +20,8 @@ use crate::table::Report;
 pub enum Section {
     /// Reads, mixes, writes and B+tree lookups, with every page in memory
     Resident,
+    /// Resident reads of a file that fits the pool, against those through the page table
+    Routes,
     /// New pages
     Creation,
     /// A trace, beside the bare calls that it needs
@@ -35,12 +38,15 @@ pub enum Section {
     Memory,
     /// A pool of 10 GiB against one of 1 GiB
     PoolSize,
+    /// The write that ends a page's bias, as threads grow
+    Revocation,
 }
 
 impl Section {
     pub fn run(self, options: &Options, report: &mut Report) -> Result<()> {
         let run = match self {
             Self::Resident => throughput::resident,
+            Self::Routes => throughput::routes,
             Self::Creation => creation::run,
             Self::Replay => replay::run,
             Self::Disk => throughput::disk,
@@ -49,6 +55,7 @@ impl Section {
             Self::SlowDisk => slow_disk::run,
             Self::Memory => memory::run,
             Self::PoolSize => pool_size::run,
+            Self::Revocation => revocation::run,
         };
         run(options, report)
     }

@@ -8,7 +8,7 @@ use crate::common::workload::Workload;
 use crate::contestant::node::Node;
 use crate::disk::Disk;
 use crate::options::Options;
-use crate::pools::{BY_INSTANCES, Peer, Setup};
+use crate::pools::{BY_INSTANCES, BY_ROUTE, Peer, Setup};
 use crate::table::{Report, Table, on_threads};
 use crate::window::schedule;
 
@@ -35,6 +35,15 @@ pub fn disk(options: &Options, report: &mut Report) -> Result<()> {
             let contest = Contest::on_disk(disk.clone(), write_percent);
             measure(options, report, "", &contest, options.peers())?;
         }
+    }
+    Ok(())
+}
+
+pub fn routes(options: &Options, report: &mut Report) -> Result<()> {
+    for workload in Workload::RESIDENT {
+        let peers = BY_ROUTE.iter().filter(|it| options.wants_row(it.name));
+        let contest = Contest::resident(workload, 0);
+        measure(options, report, "routes-", &contest, peers)?;
     }
     Ok(())
 }
