@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use pagepool::{BufferPool, Error, FileId, Lsn, WriteGuard};
+use pagepool::{BufferPool, Error, FileId, Lsn, PolicyKind, WriteGuard};
 
 use crate::common::*;
 use crate::support::{FaultyDisk, Op, eventually};
@@ -114,7 +114,9 @@ fn closing_and_dropping_obey_the_log() {
 
 #[test]
 fn the_background_writer_obeys_the_log() {
-    let (pool, disk, log) = logged_pool(builder(FRAMES as usize, true).background_writer(true));
+    // The next victim must be a page that is dirty already when the last miss wakes the writer.
+    let settings = builder(FRAMES as usize, true).policy(PolicyKind::Fifo);
+    let (pool, disk, log) = logged_pool(settings.background_writer(true));
     log.broken.store(true, SeqCst);
     dirty_all(&pool);
     eventually("the writer asks the log", || log.calls.load(SeqCst) > 0);

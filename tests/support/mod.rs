@@ -12,7 +12,7 @@ pub use sim_disk::{Event, Image, PowerCuts, SECTOR, SimDisk};
 use std::time::{Duration, Instant};
 
 /// Long enough that only a hang exceeds it, on however busy a machine.
-pub const PATIENCE: Duration = Duration::from_secs(300);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Waits for something that another thread is about to bring about.
 #[track_caller]
