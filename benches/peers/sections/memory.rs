@@ -50,6 +50,8 @@ pub fn probe(name: &str) -> Result<()> {
     let pool = (peer.open)(&Setup::new(SMALL_FILE, FRAMES as usize, Disk::None))?;
     let small = resident_bytes()?;
     (SMALL_FILE..LARGE_FILE).for_each(|page| pool.create(page, &stamp));
+    // A background writer in mid-batch holds a buffer of 2 MiB, whatever the file's size.
+    std::thread::sleep(std::time::Duration::from_millis(200));
     let large = resident_bytes()?;
     let frame_bytes = f64::from(FRAMES) * PAGE_SIZE as f64;
     println!("{}", 100.0 * ((small - before) / frame_bytes - 1.0));
