@@ -77,8 +77,6 @@ fn a_process_killed_over_and_over_keeps_every_checkpoint() {
         // The others die while they create the file, or recover it.
         if life % 3 == 2 {
             promised = announced.next().expect("the child failed");
-        }
-        if life == 2 {
             let refused = problem(builder(4, true).open(&path));
             assert!(matches!(refused, FileProblem::InUse));
         }

@@ -141,7 +141,7 @@ fn a_file_in_use_is_refused_until_it_is_closed() {
 
 #[test]
 fn of_racing_creators_one_gets_the_file_and_nothing_else_is_left() {
-    for _ in 0..5 {
+    for _ in 0..20 {
         let (directory, path) = scratch();
         let start = Barrier::new(4);
         let open = || {
