@@ -112,6 +112,15 @@ impl PageFile {
             Format::Checked(file) => file.allocation.allocate(),
             Format::Plain(file) => file.append(&self.channel, None)?.ok(),
         };
+        self.id_unless_full(number)
+    }
+
+    /// The page that a plain file would grow by.
+    pub(crate) fn next_appended(&self) -> Result<PageId> {
+        self.id_unless_full(Some(self.page_count()))
+    }
+
+    fn id_unless_full(&self, number: Option<u64>) -> Result<PageId> {
         let page = number.and_then(|number| PageId::new(self.id(), number));
         let full = std::io::ErrorKind::FileTooLarge;
         page.ok_or_else(|| self.channel.write_error(None, full.into()))

@@ -3,7 +3,7 @@
 use super::evict::{Need, Victim};
 use super::state::State;
 use super::{AttachedFile, Core, Event};
-use crate::error::{Error, IoOp, Result};
+use crate::error::Result;
 use crate::file::Layout;
 use crate::frame::{EmptyFrame, Exclusive, Frame, Hold, IfDirty, Loading, Request, Tracking};
 use crate::page_id::{FileId, Lsn, PageId};
@@ -149,9 +149,7 @@ impl Core {
     }
 
     fn frame_for_append(&self, file: &AttachedFile) -> Result<Option<EmptyFrame>> {
-        let next = PageId::new(file.pages.id(), file.pages.page_count());
-        let full = || Error::io(IoOp::Write, None, std::io::ErrorKind::FileTooLarge.into());
-        let next = next.ok_or_else(full)?;
+        let next = file.pages.next_appended()?;
         let spare = self.spare.take_for(&self.frames, next).map(Victim::Gone);
         self.take_frame(self.home(next).index, spare, Need::Demand)
     }

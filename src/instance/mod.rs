@@ -80,7 +80,8 @@ pub(crate) struct Config {
     pub(crate) log: Option<LogHook>,
 }
 
-/// Everything that the front end and the pool's own threads share.
+/// Everything that the front end and the pool's own threads share. The order is fixed, since
+/// a hit takes an extra instruction to load a field that lies at the struct's own address.
 #[repr(C)]
 pub(crate) struct Core {
     frames: Frames,

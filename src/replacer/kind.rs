@@ -20,8 +20,8 @@ const MAX_EXACT_K: usize = 64;
 /// A built-in replacement policy.
 ///
 /// The default, [`CLOCK_LRU_K`](Self::CLOCK_LRU_K), takes no lock on a hit, and later releases may
-/// tune its choices. The others are exact textbook policies: they
-/// lock their instance on every hit and ignore hints.
+/// tune its choices. The others are exact textbook policies: they lock their instance on every hit
+/// and ignore hints.
 ///
 /// ```
 /// use pagepool::PolicyKind;

@@ -22,13 +22,12 @@ impl Wake for Broken {
 fn a_waker_that_panics_does_not_strand_other_loads() -> Result<()> {
     let pool = Arc::new(builder(2, 1).open_storage(SimDisk::default())?);
     let waker = Arc::new(Broken).into();
-    // Until a poll is sure to have left its waker before the job ends.
-    let mut broken = Vec::new();
-    while broken.len() < 5 {
+    let _broken = [0; 5].map(|_| {
         let mut future = Box::pin(pool.read_async(id(0)));
         let poll = future.as_mut().poll(&mut Context::from_waker(&waker));
-        broken.extend(poll.is_pending().then_some(future));
-    }
+        assert!(poll.is_pending());
+        future
+    });
     assert_fails!(Task::run(pool.read_async(id(0))), Error::PageNotFound(_));
     Ok(())
 }

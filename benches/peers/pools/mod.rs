@@ -113,9 +113,7 @@ fn by_table(setup: &Setup<'_>) -> Opened {
     let other = pool.attach_storage(FileId::MAX, setup.disk.storage()?, FileOptions::new())?;
     drop(other.new_page()?);
     pool.detach(FileId::MAX)?;
-    let pool = setup.filled(pool);
-    pool.checkpoint()?;
-    Ok(Box::new(pool))
+    filled_and_clean(setup, pool)
 }
 
 /// The defaults, but for doublewrite: no peer protects its writes against tearing.
@@ -130,10 +128,15 @@ fn with_instances<const N: usize>(setup: &Setup<'_>) -> Opened {
 }
 
 fn pagepool(setup: &Setup<'_>, builder: Builder) -> Opened {
-    let pool = setup.filled(match setup.disk.is_file() {
+    let pool = match setup.disk.is_file() {
         true => builder.open(disk::scratch()?)?,
         false => builder.open_storage(setup.disk.storage()?)?,
-    });
+    };
+    filled_and_clean(setup, pool)
+}
+
+fn filled_and_clean(setup: &Setup<'_>, pool: BufferPool) -> Opened {
+    let pool = setup.filled(pool);
     pool.checkpoint()?;
     Ok(Box::new(pool))
 }
