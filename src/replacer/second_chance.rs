@@ -44,8 +44,8 @@ impl Policy for SecondChance {
 
     fn eviction_order(&self, _: &Residents<'_>, limit: usize) -> Vec<Slot> {
         let with_bit = |bit| {
-            let reach = self.ring.iter(RING).take(limit.saturating_mul(8));
-            reach.filter(move |&slot| self.referenced[slot] == bit)
+            let ahead = self.ring.iter(RING).take(limit.saturating_mul(8));
+            ahead.filter(move |&slot| self.referenced[slot] == bit)
         };
         with_bit(false).chain(with_bit(true)).take(limit).collect()
     }

@@ -1,9 +1,9 @@
 //! The choice of a victim between probation and the main ring.
 
 use super::history::Uses;
-use super::passing::SCAN_REACH;
+use super::passing::MAX_SCAN_MOVES;
 use super::shortlist::{self, Rated};
-use super::{ClockLruK, MAIN, PROBATION, REACH};
+use super::{ClockLruK, MAIN, MAX_CANDIDATES, PROBATION};
 use crate::replacer::{Residents, Slot};
 
 /// A dirty page's score is raised by this factor, so that a nearly equal clean page goes first.
@@ -41,7 +41,7 @@ impl ClockLruK {
     #[inline(never)]
     pub(super) fn weakest(&mut self, residents: &Residents<'_>) -> Option<Rated> {
         // All are loaded before any is scored, so that the processor's cache misses overlap.
-        let mut under_hand = [None; REACH];
+        let mut under_hand = [None; MAX_CANDIDATES];
         for page in under_hand.iter_mut().take(self.queues.len(MAIN)) {
             let slot = self.queues.rotate(MAIN)?;
             *page = Some((slot, Uses::load(residents.history(slot))));
@@ -103,7 +103,7 @@ impl ClockLruK {
 
     /// Evicts the oldest page on probation, or promotes it in place of a weaker one.
     pub(super) fn end_probation(&mut self, residents: &Residents<'_>) -> Option<Slot> {
-        for _ in 0..self.queues.len(PROBATION).min(REACH) {
+        for _ in 0..self.queues.len(PROBATION).min(MAX_CANDIDATES) {
             let oldest = self.queues.front(PROBATION)?;
             if let Some(loser) = self.challenge(oldest, residents) {
                 self.queues.move_back(MAIN, oldest);
@@ -136,7 +136,7 @@ impl ClockLruK {
             return None;
         }
         let spare = (self.queues.len(PROBATION) + 1).saturating_sub(room);
-        for _ in 0..spare.min(SCAN_REACH) {
+        for _ in 0..spare.min(MAX_SCAN_MOVES) {
             let oldest = self.queues.front(PROBATION)?;
             if !Uses::load(residents.history(oldest)).is_reused() {
                 return residents.is_evictable(oldest).then_some(oldest);

@@ -51,7 +51,7 @@ const PREFETCHED: usize = 3;
 const STALLED: usize = 4;
 
 /// The most pages that one step of an eviction looks at in a queue.
-const REACH: usize = 8;
+const MAX_CANDIDATES: usize = 8;
 
 /// Advance notice of victims lengthens probation to at most one page in this many.
 const MAX_NOTICE_DIVISOR: usize = 8;
@@ -141,7 +141,7 @@ impl ClockLruK {
     #[cold]
     fn last_resort(&self, residents: &Residents<'_>) -> Option<Slot> {
         let queues = [PROBATION, STALLED, SCANNED, PREFETCHED].into_iter();
-        let mut rest = queues.flat_map(|queue| self.queues.iter(queue).take(REACH));
+        let mut rest = queues.flat_map(|queue| self.queues.iter(queue).take(MAX_CANDIDATES));
         rest.find(|&slot| residents.is_evictable(slot))
     }
 }

@@ -5,11 +5,11 @@
 
 use super::history::TICKS_PER_TURNOVER;
 use super::history::Uses;
-use super::{ClockLruK, MAIN, PREFETCHED, PROBATION, REACH, SCANNED, STALLED};
+use super::{ClockLruK, MAIN, MAX_CANDIDATES, PREFETCHED, PROBATION, SCANNED, STALLED};
 use crate::replacer::{Residents, Slot};
 
 /// The most pages that one eviction moves out of the way of a scan. Each page is moved only once.
-pub(super) const SCAN_REACH: usize = 128;
+pub(super) const MAX_SCAN_MOVES: usize = 128;
 
 /// Up to this many pages, or one in [`PATIENCE_DIVISOR`], may queue behind one that a scan has not
 /// reached. Past that the scan is taken to have stalled.
@@ -36,7 +36,7 @@ impl ClockLruK {
     /// A scan uses its pages in the order of their arrival, so the spent ones are at the front.
     fn oldest_scanned(&mut self, residents: &Residents<'_>) -> Option<Slot> {
         let patience = PATIENCE.min(self.pages() / PATIENCE_DIVISOR);
-        for _ in 0..SCAN_REACH {
+        for _ in 0..MAX_SCAN_MOVES {
             let slot = self.queues.front(SCANNED)?;
             let uses = Uses::load(residents.history(slot));
             if uses.is_used() {
@@ -56,7 +56,7 @@ impl ClockLruK {
     fn sweep(&mut self, queue: usize, residents: &Residents<'_>) -> Option<Slot> {
         // The caller asked for what it prefetched, but read-ahead is the pool's own guess.
         let crowded = queue == STALLED && self.queues.len(queue) > self.pages() / 2;
-        for _ in 0..self.queues.len(queue).min(REACH) {
+        for _ in 0..self.queues.len(queue).min(MAX_CANDIDATES) {
             let slot = self.queues.front(queue)?;
             let uses = Uses::load(residents.history(slot));
             if uses.is_used() {

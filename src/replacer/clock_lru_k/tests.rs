@@ -140,8 +140,8 @@ fn random_calls_keep_every_page_accounted_for() {
 #[test]
 fn the_work_of_an_eviction_is_bounded_at_any_size_however_much_is_pinned() {
     // Each challenge, a suspected scan and one last search move the hand and check the shortlist.
-    let search = 1 + REACH + shortlist::LEN + 1;
-    let pages = (REACH + 2) * search + 6 * REACH + 2 * passing::SCAN_REACH;
+    let search = 1 + MAX_CANDIDATES + shortlist::LEN + 1;
+    let pages = (MAX_CANDIDATES + 2) * search + 6 * MAX_CANDIDATES + 2 * passing::MAX_SCAN_MOVES;
     for size in [100, 50_000] {
         for pinned in [0.0, 0.99, 1.0] {
             let looks = churn(size, pinned, 400_000.min(size * 100));
