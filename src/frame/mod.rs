@@ -27,7 +27,7 @@ pub(crate) use hold::acquire::{Refusal, Request};
 pub(crate) use hold::lifecycle::{Claimed, EmptyFrame, IfDirty, Loading, Obstacle};
 pub(crate) use hold::owned::{FrameOwner, Owned};
 pub(crate) use hold::{Exclusive, Pinned, Shared};
-pub(crate) use save::{Copying, SaveAttempt, Saving};
+pub(crate) use save::{Changes, Copying, SaveAttempt, Saving};
 pub(crate) use state::descriptor::PageInfo;
 pub(crate) use threads::counters::{Account, Counts, Event, Gauge};
 pub(crate) use threads::rows::Holder;

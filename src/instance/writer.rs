@@ -10,7 +10,9 @@ use super::files::{AttachedFile, FileSet};
 use crate::error::{Error, Result};
 use crate::file::{PageFile, WriteBatch};
 use crate::foreign::event;
-use crate::frame::{Claimed, Copying, Event, Exclusive, Frame, Frames, SaveAttempt, Saving};
+use crate::frame::{
+    Changes, Claimed, Copying, Event, Exclusive, Frame, Frames, SaveAttempt, Saving,
+};
 use crate::page_id::{FileId, Lsn, PageId};
 
 /// Makes the engine's log durable up to an LSN.
@@ -19,9 +21,6 @@ pub(crate) type LogHook = Arc<dyn Fn(Lsn) -> io::Result<()> + Send + Sync>;
 /// A flush of this many bytes gets a second thread, so that one batch is copied and checksummed
 /// while another is with the storage.
 const TWO_THREAD_BYTES: usize = 4 << 20;
-
-/// A page, and the frame that it had when it was found unsaved. It keeps that frame until it is saved.
-type Unsaved<'a> = (PageId, Frame<'a>);
 
 pub(crate) struct Writer {
     frames: Arc<Frames>,
@@ -140,7 +139,7 @@ impl Writer {
         saver.add(claimed.start_save(), claimed.bytes())?;
         for (frame, page) in others.into_iter().map(|frame| (frame, frame.page())) {
             if saver.has_room_for(page, limit)
-                && let SaveAttempt::Started(copying) = frame.try_save(page)
+                && let SaveAttempt::Started(copying) = frame.changes(page).try_save()
             {
                 saver.add_copy(copying)?;
             }
@@ -162,10 +161,10 @@ impl Writer {
     pub(crate) fn save_unblocked<'a>(
         &'a self,
         frames: impl Iterator<Item = Frame<'a>>,
-    ) -> (Vec<Unsaved<'a>>, Result<()>) {
+    ) -> (Vec<Changes<'a>>, Result<()>) {
         let unsaved = frames.filter(|frame| frame.is_unsaved());
-        let mut pages: Vec<_> = unsaved.map(|frame| (frame.page(), frame)).collect();
-        pages.sort_unstable_by_key(|(page, _)| *page);
+        let mut pages: Vec<_> = unsaved.map(|frame| frame.changes(frame.page())).collect();
+        pages.sort_unstable_by_key(|it| it.page());
         let queue = Mutex::new(&pages[..]);
         let save = || self.save_queued(&queue);
         if pages.len() * self.frames.page_size() < TWO_THREAD_BYTES {
@@ -185,18 +184,18 @@ impl Writer {
     }
 
     /// Takes batches from `queue` and saves them, until it is empty.
-    fn save_queued<'a>(&'a self, queue: &Mutex<&[Unsaved<'a>]>) -> (Vec<Unsaved<'a>>, Result<()>) {
+    fn save_queued<'a>(&'a self, queue: &Mutex<&[Changes<'a>]>) -> (Vec<Changes<'a>>, Result<()>) {
         let (mut saver, mut blocked, mut failure) = (self.saver(), Vec::new(), None);
         let mut note = |outcome: Result<()>| failure = failure.take().or(outcome.err());
         while let Some(batch) = self.next_batch(queue) {
-            for &(page, frame) in batch {
-                if !saver.has_room_for(page, usize::MAX) {
+            for &changes in batch {
+                if !saver.has_room_for(changes.page(), usize::MAX) {
                     note(saver.write());
                 }
-                match frame.try_save(page) {
+                match changes.try_save() {
                     SaveAttempt::Started(copying) => note(saver.add_copy(copying)),
                     SaveAttempt::Needless => {}
-                    SaveAttempt::Blocked => blocked.push((page, frame)),
+                    SaveAttempt::Blocked => blocked.push(changes),
                 }
             }
             note(saver.write());
@@ -204,11 +203,11 @@ impl Writer {
         (blocked, failure.map_or(Ok(()), Err))
     }
 
-    fn next_batch<'q, 'a>(&self, queue: &Mutex<&'q [Unsaved<'a>]>) -> Option<&'q [Unsaved<'a>]> {
+    fn next_batch<'q, 'a>(&self, queue: &Mutex<&'q [Changes<'a>]>) -> Option<&'q [Changes<'a>]> {
         let mut rest = queue.lock().unwrap_or_else(PoisonError::into_inner);
-        let id = rest.first()?.0.file();
+        let id = rest.first()?.page().file();
         let capacity = (self.files.get(id)).map_or(1, |file| file.pages.batch_capacity());
-        let count = rest.partition_point(|(page, _)| page.file() == id);
+        let count = rest.partition_point(|it| it.page().file() == id);
         rest.split_off(..count.min(capacity))
     }
 
@@ -226,7 +225,7 @@ impl Writer {
     /// Writes every change that was made before the call to one file, or to all.
     pub(crate) fn flush_all(&self, file: Option<FileId>) -> Result<()> {
         let (blocked, outcome) = self.save_unblocked(self.unsaved_in(file));
-        let outcomes = (blocked.into_iter()).map(|(page, frame)| self.flush(frame, page));
+        let outcomes = blocked.into_iter().map(|changes| self.save(changes));
         let outcome = outcomes.fold(outcome, Result::and);
         // Walking them clears the saved ones, which the next checkpoint would otherwise visit.
         self.frames.unsaved().for_each(drop);
@@ -234,7 +233,12 @@ impl Writer {
     }
 
     pub(crate) fn flush(&self, frame: Frame<'_>, page: PageId) -> Result<()> {
-        let Some(copying) = frame.save(page).map_err(|_| Error::WouldDeadlock(page))? else {
+        self.save(frame.changes(page))
+    }
+
+    fn save(&self, changes: Changes<'_>) -> Result<()> {
+        let Some(copying) = (changes.save()).map_err(|_| Error::WouldDeadlock(changes.page()))?
+        else {
             return Ok(());
         };
         let mut saver = self.saver();

@@ -69,7 +69,7 @@ impl Frames {
 /// How an attempt to save a page began.
 pub(crate) enum SaveAttempt<'a> {
     Started(Copying<'a>),
-    /// The storage has every change, or the page has left the frame.
+    /// The storage has the changes, or the page has left the frame.
     Needless,
     /// A writer or another save is in the way.
     Blocked,
@@ -156,47 +156,74 @@ impl<'a> Frame<'a> {
         }
     }
 
-    /// What the status word alone says of saving `page`: `None` if it is worth latching.
-    fn save_verdict(self, page: PageId, status: status::Snapshot) -> Option<SaveAttempt<'a>> {
-        if !status.is_unsaved() || self.page() != page {
-            return Some(SaveAttempt::Needless);
+    /// The changes that `page` has had so far, if it is in this frame.
+    pub(crate) fn changes(self, page: PageId) -> Changes<'a> {
+        let status = self.descriptor.status.load();
+        Changes {
+            frame: self,
+            page,
+            status,
         }
-        status.is_writing().then_some(SaveAttempt::Blocked)
+    }
+}
+
+/// The changes that a page had at one moment. It keeps its frame until they are saved.
+#[derive(Clone, Copy)]
+pub(crate) struct Changes<'a> {
+    frame: Frame<'a>,
+    page: PageId,
+    status: status::Snapshot,
+}
+
+impl<'a> Changes<'a> {
+    pub(crate) fn page(self) -> PageId {
+        self.page
     }
 
-    fn save_with(self, page: PageId, patience: Patience) -> Result<SaveAttempt<'a>, Refusal> {
-        let verdict = || self.save_verdict(page, self.descriptor.status.load());
-        if let Some(verdict) = verdict() {
+    /// What the status word alone says of saving them: `None` if the page is worth latching.
+    fn verdict(self) -> Option<SaveAttempt<'a>> {
+        let now = self.frame.descriptor.status.load();
+        // A write that was in flight lacks what had made the page dirty again. Later changes do not
+        // count, so rival savers cannot starve this one.
+        let needed = u64::from(self.status.is_writing()) + u64::from(self.status.is_dirty());
+        let is_saved = !now.is_unsaved() || now.saves_since(self.status) >= needed;
+        if is_saved || self.frame.page() != self.page {
+            return Some(SaveAttempt::Needless);
+        }
+        now.is_writing().then_some(SaveAttempt::Blocked)
+    }
+
+    fn save_with(self, patience: Patience) -> Result<SaveAttempt<'a>, Refusal> {
+        if let Some(verdict) = self.verdict() {
             return Ok(verdict);
         }
-        match finish_now(self.take_turn(Awaited::Copy, patience, |_| self.try_copy(page))) {
-            Ok(copying) => Ok(verdict().unwrap_or(SaveAttempt::Started(copying))),
+        let try_copy = |_| self.frame.try_copy(self.page);
+        match finish_now(self.frame.take_turn(Awaited::Copy, patience, try_copy)) {
+            Ok(copying) => Ok(self.verdict().unwrap_or(SaveAttempt::Started(copying))),
             Err(Refusal::OwnGuard) => Err(Refusal::OwnGuard),
             Err(_) => Ok(SaveAttempt::Blocked),
         }
     }
 
-    /// Starts to save `page` if that takes no waiting.
-    pub(crate) fn try_save(self, page: PageId) -> SaveAttempt<'a> {
-        (self.save_with(page, Patience::Try)).unwrap_or(SaveAttempt::Blocked)
+    /// Starts to save the page if that takes no waiting.
+    pub(crate) fn try_save(self) -> SaveAttempt<'a> {
+        (self.save_with(Patience::Try)).unwrap_or(SaveAttempt::Blocked)
     }
 
-    /// Starts to save `page`, unless the storage has, or gets meanwhile, all its changes so far.
-    /// Fails only if the calling thread holds its write latch.
-    pub(crate) fn save(self, page: PageId) -> Result<Option<Copying<'a>>, Refusal> {
-        let (spin, start) = (Spin::default(), self.descriptor.status.load());
-        // The second of two writes began after this call did, so rival savers cannot starve it.
-        while self.descriptor.status.load().saves_since(start) < 2 {
-            match self.save_with(page, Patience::Block)? {
+    /// Starts to save the page, unless the storage has these changes, or gets them meanwhile. Fails
+    /// only if the calling thread holds its write latch.
+    pub(crate) fn save(self) -> Result<Option<Copying<'a>>, Refusal> {
+        let spin = Spin::default();
+        loop {
+            match self.save_with(Patience::Block)? {
                 SaveAttempt::Started(copying) => return Ok(Some(copying)),
-                SaveAttempt::Needless => break,
+                SaveAttempt::Needless => return Ok(None),
                 SaveAttempt::Blocked => {
-                    self.wait_for_io(|| false);
+                    self.frame.wait_for_io(|| false);
                     spin.relax();
                 }
             }
         }
-        Ok(None)
     }
 }
 
@@ -313,7 +340,7 @@ mod tests {
         latch.bytes_mut()[0] = 7;
         drop(latch);
         thread::scope(|scope| {
-            let save = scope.spawn(|| Some(frame.save(page).ok()??.bytes()[0]));
+            let save = scope.spawn(|| Some(frame.changes(page).save().ok()??.bytes()[0]));
             while !frame.descriptor.status.load().has_sleepers() && !save.is_finished() {
                 thread::yield_now();
             }
