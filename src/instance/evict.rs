@@ -100,7 +100,7 @@ impl<'a> Evictor<'a> {
     /// Follows a search that found nothing. `None` means that another search is worthwhile.
     #[cold]
     fn last_resort(self) -> Result<Option<Victim<'a>>> {
-        if let Some(empty) = self.free.take_gathered() {
+        if let Some(empty) = self.free.take_set_aside() {
             return Ok(Some(Victim::Gone(empty)));
         }
         if !self.wait_for_io() {

@@ -5,13 +5,11 @@ use super::files::AttachedFile;
 use super::load::Reservation;
 use super::{Core, Operation};
 use crate::error::{Error, IoOp, Result};
-use crate::file::Layout;
 use crate::foreign::try_event;
 use crate::frame::{
-    EmptyFrame, Event, Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request,
-    finish_now,
+    Event, Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request, finish_now,
 };
-use crate::page_id::{FileId, Lsn, PageId};
+use crate::page_id::{Lsn, PageId};
 use crate::replacer::{Access, Arrival};
 
 /// How a look at the resident pages ended.
@@ -34,15 +32,6 @@ impl<H> Lookup<H> {
             Err(Refusal::ReadOnly) => Err(Error::ReadOnly(page.file())),
         }
     }
-}
-
-/// How the making of a page ended.
-pub(crate) enum Creation<'a> {
-    Latched(Exclusive<'a>),
-    /// A prefetch, or a reader of a stale id, was faster to give it a frame.
-    Resident(PageId),
-    /// A poll would have had to wait for a frame, so nothing was allocated.
-    NoFrame,
 }
 
 impl Core {
@@ -184,72 +173,9 @@ impl Core {
         (self.instances).observe(page, Operation::Overwrite, Access::Normal);
         Ok(latch)
     }
-
-    /// Allocates a page, `wanted` or else the lowest free one, and returns it zeroed and latched.
-    pub(crate) fn create(
-        &self,
-        file: FileId,
-        wanted: Option<PageId>,
-        holder: Holder,
-    ) -> Result<Exclusive<'_>> {
-        match self.allocate(file, wanted, holder, Need::Demand)? {
-            Creation::Latched(latch) => Ok(latch),
-            Creation::Resident(page) => (self.fetch_blocking(page, holder, Access::Normal))
-                .inspect_err(|_| self.abandon(page)),
-            Creation::NoFrame => unreachable!("a demand waits for its frame"),
-        }
-    }
-
-    /// The part of [`create`](Self::create) that waits for no latch.
-    pub(crate) fn allocate(
-        &self,
-        file: FileId,
-        wanted: Option<PageId>,
-        holder: Holder,
-        need: Need,
-    ) -> Result<Creation<'_>> {
-        let files = self.files.current();
-        let file = files.get(file)?;
-        let _attached = file.keep_attached()?;
-        // A plain file cannot take a page back, so there the frame comes first.
-        let mut at_hand = None;
-        if file.pages.layout() == Layout::Plain {
-            let donor = self.instances.of(file.pages.next_appended()?).index;
-            at_hand = self.evictor().take_frame(donor, None, need)?;
-            if at_hand.is_none() {
-                return Ok(Creation::NoFrame);
-            }
-        }
-        let allocated = match wanted {
-            Some(page) => file.pages.allocate_at(page).map(|()| page),
-            None => file.pages.allocate(),
-        };
-        let give_back = |empty: EmptyFrame| self.free.put(empty);
-        let page = allocated.inspect_err(|_| at_hand.take().into_iter().for_each(give_back))?;
-
-        match self.reserve(file, page, Arrival::Demand(Access::Normal), need, at_hand) {
-            Ok(Reservation::Ours(loading)) => {
-                let latch = Exclusive::from_load(zeroed(loading), holder);
-                (self.instances).observe(page, Operation::Create, Access::Normal);
-                Ok(Creation::Latched(latch))
-            }
-            Ok(Reservation::Theirs(_)) => Ok(Creation::Resident(page)),
-            no_frame => {
-                self.abandon(page);
-                no_frame.map(|_| Creation::NoFrame)
-            }
-        }
-    }
-
-    /// Frees a new page that its caller never got. One that cannot be freed stays, zeroed.
-    pub(crate) fn abandon(&self, page: PageId) {
-        if let Ok(file) = self.files.get(page.file()) {
-            let _ = (self.remover()).drop_page(&file, page, || file.pages.free(page));
-        }
-    }
 }
 
-fn zeroed(mut loading: Loading<'_>) -> Loading<'_> {
+pub(super) fn zeroed(mut loading: Loading<'_>) -> Loading<'_> {
     loading.buffer().fill(0);
     loading.set_lsn(Lsn::NONE);
     loading

@@ -36,7 +36,15 @@ impl AttachedFile {
 
     /// Keeps the file from being detached while the result lives. Afterwards it may be another's.
     pub(crate) fn keep_attached(&self) -> Result<impl Sized> {
-        let in_use = self.in_use.read();
+        self.unless_detached(self.in_use.read())
+    }
+
+    /// The same, or `None` while a detach is under way.
+    pub(super) fn try_keep_attached(&self) -> Result<Option<impl Sized>> {
+        (self.in_use.try_read().map(|it| self.unless_detached(it))).transpose()
+    }
+
+    fn unless_detached<G>(&self, in_use: G) -> Result<G> {
         match self.detached.load(Relaxed) {
             true => Err(Error::FileNotAttached(self.pages.id())),
             false => Ok(in_use),

@@ -26,8 +26,9 @@ struct Stock {
     free: BTreeSet<EmptyFrame>,
     /// Frames that count towards the capacity but were never used.
     untouched: usize,
-    /// What a shrink has gathered so far. It is still the pool's, for a miss that finds no victim.
-    gathered: Vec<EmptyFrame>,
+    /// What was freed for a shrink under way, or for tasks that have yet to make their pages. It is
+    /// still the pool's, for a miss that finds no victim.
+    set_aside: Vec<EmptyFrame>,
     capacity: usize,
 }
 
@@ -82,9 +83,12 @@ impl FreeList {
         })
     }
 
-    /// Takes a frame back from a shrink that is under way.
-    pub(super) fn take_gathered(&self) -> Option<EmptyFrame> {
-        self.stock.lock().gathered.pop()
+    pub(super) fn set_aside(&self, empty: EmptyFrame) {
+        self.stock.lock().set_aside.push(empty);
+    }
+
+    pub(super) fn take_set_aside(&self) -> Option<EmptyFrame> {
+        self.stock.lock().set_aside.pop()
     }
 
     pub(super) fn put(&self, empty: EmptyFrame) {
@@ -118,20 +122,16 @@ impl Resize<'_> {
         });
     }
 
-    pub(super) fn gather(&mut self, empty: EmptyFrame) {
-        self.list.stock.lock().gathered.push(empty);
-    }
-
     /// Shrinks to `capacity` if enough frames hold no page, keeping the lowest of them.
     pub(super) fn try_shrink_to(&mut self, capacity: usize) -> bool {
         self.list.change(|stock| {
-            let spare = stock.untouched + stock.free.len() + stock.gathered.len();
+            let spare = stock.untouched + stock.free.len() + stock.set_aside.len();
             let Some(kept) = spare.checked_sub(stock.capacity - capacity) else {
                 return false;
             };
             let used = kept.min(spare - stock.untouched);
             self.retired.extend(mem::take(&mut stock.free));
-            self.retired.extend(mem::take(&mut stock.gathered));
+            self.retired.extend(mem::take(&mut stock.set_aside));
             self.retired.sort_unstable();
             stock.free.extend(self.retired.drain(..used));
             (stock.untouched, stock.capacity) = (kept - used, capacity);
@@ -142,6 +142,6 @@ impl Resize<'_> {
 
 impl Drop for Resize<'_> {
     fn drop(&mut self) {
-        (self.list).change(|stock| stock.free.extend(mem::take(&mut stock.gathered)));
+        (self.list).change(|stock| stock.free.extend(mem::take(&mut stock.set_aside)));
     }
 }

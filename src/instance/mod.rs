@@ -6,6 +6,7 @@
 
 mod balance;
 mod cleaner;
+mod create;
 mod evict;
 mod fetch;
 mod files;
@@ -18,8 +19,9 @@ mod set;
 mod state;
 mod writer;
 
+pub(crate) use create::Creation;
 pub(crate) use evict::Need;
-pub(crate) use fetch::{Creation, Lookup};
+pub(crate) use fetch::Lookup;
 pub(crate) use files::AttachedFile;
 pub(crate) use load::Reservation;
 pub(crate) use policy::PolicySource;
@@ -108,13 +110,6 @@ impl Core {
     pub(crate) fn delete_latched(&self, latch: Exclusive<'_>) -> Result<()> {
         let file = self.files.get(latch.frame().page().file())?;
         self.remover().delete_latched(&file, latch)
-    }
-
-    /// Sees that the free list has had a frame, waiting for one if need be.
-    pub(crate) fn free_a_frame(&self) -> Result<()> {
-        let empty = self.evictor().take_frame(0, None, Need::Demand)?;
-        empty.into_iter().for_each(|empty| self.free.put(empty));
-        Ok(())
     }
 
     pub(crate) fn resize(&self, count: usize) -> Result<()> {

@@ -31,7 +31,7 @@ pub(super) fn resize(parts: Evictor<'_>, count: usize) -> Result<()> {
             let fullest = (parts.instances.all().iter()).max_by_key(|it| it.pressure.residents());
             let donor = fullest.map_or(0, |instance| instance.index);
             if let Some(empty) = parts.take_frame(donor, None, Need::Shrink)? {
-                resize.gather(empty);
+                parts.free.set_aside(empty);
             } else if !parts.wait_for_io() {
                 check_holds(parts.instances, count)?;
                 thread::yield_now();

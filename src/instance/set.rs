@@ -4,7 +4,9 @@
 //! themselves are common, so that a hit needs no routing and frames can change hands.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool as PlainBool;
+use std::sync::atomic::{AtomicBool as PlainBool, AtomicUsize};
+
+use crossbeam_utils::CachePadded;
 
 use super::policy::PolicySource;
 use super::state::{Instance, Locked, Victim};
@@ -43,6 +45,7 @@ pub(crate) struct Instances {
     halted: AtomicBool,
     is_observed: PlainBool,
     observer: Published<Option<Arc<dyn Observer>>>,
+    turns: CachePadded<AtomicUsize>,
 }
 
 impl Instances {
@@ -62,6 +65,7 @@ impl Instances {
             halted: AtomicBool::new(false),
             is_observed: PlainBool::new(false),
             observer: Published::default(),
+            turns: CachePadded::default(),
         };
         instances.resume_hits();
         Ok(instances)
@@ -84,6 +88,11 @@ impl Instances {
     pub(super) fn of(&self, page: PageId) -> &Instance {
         let position = page.number() + u64::from(u32::from(page.file()));
         &self.all[(position % self.all.len() as u64) as usize]
+    }
+
+    /// Each index in turn, for the frame of a page that has no id yet.
+    pub(super) fn next_in_turn(&self) -> usize {
+        self.turns.fetch_add(1, Relaxed) % self.all.len()
     }
 
     #[inline]

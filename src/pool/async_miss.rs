@@ -8,56 +8,21 @@ use std::mem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
 
 use super::BufferPool;
+use super::handoffs::{Handoffs, Ticket};
 use super::mailbox::{Sender, mailbox};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::file::PageSink;
 use crate::foreign::Foreign;
-use crate::frame::{
-    Event, Frame, Hold, Holder, Loading, Owned, Patience, Pinned, Refusal, Request,
-};
+use crate::frame::{Event, Frame, Hold, Holder, Loading, Patience, Refusal, Request};
 use crate::instance::{Core, Lookup, Need, Reservation};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival};
-use crate::sync::{Condvar, Mutex};
-
-/// Bounds the wait for other tasks to be polled, since their futures may have been leaked.
-const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(100);
-
-/// Counts the pins, and the latches of new pages, that wait for their task to be polled.
-///
-/// A loaded page is left unpinned, or such tasks could pin the whole pool. But a task whose page was
-/// evicted before it ran gets the next one pinned, while those take at most a quarter of the pool.
-#[derive(Default)]
-pub(super) struct Handoffs {
-    count: Mutex<usize>,
-    one_ended: Condvar,
-}
-
-/// One of that count.
-pub(super) struct Ticket(Arc<Handoffs>);
-
-impl Ticket {
-    pub(super) fn try_new(handoffs: Arc<Handoffs>, frames: usize) -> Option<Self> {
-        let mut count = handoffs.count.lock();
-        (*count < frames.div_ceil(4)).then(|| *count += 1)?;
-        drop(count);
-        Some(Self(handoffs))
-    }
-}
-
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        *self.0.count.lock() -= 1;
-        self.0.one_ended.notify_all();
-    }
-}
 
 enum Miss {
     /// The page was read for this task.
-    Loaded(Option<(Owned<Pinned<'static>, Core>, Ticket)>),
+    Loaded(Option<Ticket>),
     LookAgain,
 }
 
@@ -71,12 +36,8 @@ fn read_for_task(
     loading.frame().count(Event::Miss);
     core.queued_read(loading, move |core, loaded| match loaded {
         Ok(loading) => {
-            sender.leave(|| {
-                let ticket = handoffs.and_then(|it| Ticket::try_new(it, core.free.capacity()));
-                Ok(Miss::Loaded(
-                    ticket.map(|it| (Owned::new(core.clone(), loading.pin()), it)),
-                ))
-            });
+            let pin = || handoffs?.try_pin(core, &loading);
+            sender.leave(|| Ok(Miss::Loaded(pin())));
             loading.publish();
         }
         Err(error) => sender.leave(|| Err(error)),
@@ -111,14 +72,11 @@ impl BufferPool {
             Ok(Reservation::NoFrame) | Err(_) => {
                 let (core, others) = (core.clone(), self.handoffs.clone());
                 let reserve = move |sender| {
-                    let were_waiting = *others.count.lock() > 0;
-                    match core.reserve(&file, page, DEMAND, Need::Demand, None) {
-                        Ok(Reservation::Ours(it)) => file
+                    let demand = || core.reserve(&file, page, DEMAND, Need::Demand, None);
+                    match others.unless_in_the_way(demand) {
+                        Ok(Some(Reservation::Ours(it))) => file
                             .pages
                             .read_many(vec![read_for_task(&core, it, handoffs, sender)]),
-                        Err(Error::AllPinned { .. }) if others.wait_for_one() || were_waiting => {
-                            sender.leave(|| Ok(Miss::LookAgain));
-                        }
                         other => sender.leave(|| other.map(|_| Miss::LookAgain)),
                     }
                 };
@@ -148,23 +106,12 @@ impl BufferPool {
                 }
             }
             match self.load(page, H::WRITES, has_missed).await {
-                Ok(Miss::Loaded(handoff)) => {
-                    (has_missed, _pin) = (true, handoff.map(|(pin, _ticket)| pin));
-                }
+                Ok(Miss::Loaded(ticket)) => (has_missed, _pin) = (true, ticket),
                 Ok(Miss::LookAgain) => {}
-                Err(error) if self.is_false_alarm(&error) => {}
+                Err(error) if self.handoffs.is_false_alarm(&error, &self.frames) => {}
                 Err(error) => return Err(error),
             }
         }
-    }
-
-    /// Whether a thread found the pool full only of guards that their tasks never hold across an
-    /// `await`, or of pins that wait for their task to be polled.
-    pub(super) fn is_false_alarm(&self, error: &Error) -> bool {
-        // In this order, since a ticket comes before its pin.
-        let holds = self.frames.holds() + self.frames.pending_writers();
-        let of_callers = holds.saturating_sub(*self.handoffs.count.lock());
-        matches!(error, Error::AllPinned { frames } if of_callers < *frames)
     }
 
     /// Runs the part of a future that can wait. It is boxed, so that a hit need not carry it.
@@ -177,16 +124,6 @@ impl BufferPool {
             future.1.check()?;
             (future.0.as_mut()).map_or(Poll::Pending, |future| future.as_mut().poll(context))
         })
-    }
-}
-
-impl Handoffs {
-    /// Waits until a task has taken over its pin. False if none is waiting to.
-    fn wait_for_one(&self) -> bool {
-        let count = self.count.lock();
-        let any = *count > 0;
-        drop(any.then(|| self.one_ended.wait_at_most(count, LOOK_AGAIN_AFTER)));
-        any
     }
 }
 

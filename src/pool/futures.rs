@@ -146,8 +146,7 @@ impl BufferPool {
     /// [`read_async`](Self::read_async).
     ///
     /// If the future is dropped, the page is deleted again. A [plain](crate::Layout::Plain) file
-    /// may keep it, zeroed. A future that has had to wait may hold its page's latch until it is
-    /// polled or dropped, so do not set it aside while you await a checkpoint or another frame.
+    /// may keep it, zeroed. There a poll also waits while another thread sets the length.
     pub fn new_page_async_in(
         self: &Arc<Self>,
         file: FileId,

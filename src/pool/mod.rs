@@ -9,6 +9,7 @@ mod closing;
 mod files;
 mod futures;
 mod guards;
+mod handoffs;
 mod mailbox;
 mod memory_limit;
 mod observe;
@@ -34,8 +35,8 @@ pub use saving::DirtyPage;
 use std::fmt;
 use std::sync::Arc;
 
-use async_miss::Handoffs;
 use closing::{Shutdown, Threads};
+use handoffs::Handoffs;
 use read_ahead::Runs;
 
 use crate::error::{Error, Result};

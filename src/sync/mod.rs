@@ -16,7 +16,7 @@ pub(crate) use process::Process;
 pub(crate) use published::Published;
 pub(crate) use spin::Spin;
 
-use std::sync::PoisonError;
+use std::sync::{PoisonError, TryLockError};
 use std::time::Duration;
 
 #[cfg(loom)]
@@ -56,6 +56,14 @@ pub(crate) struct RwLock<T>(raw::RwLock<T>);
 impl<T> RwLock<T> {
     pub(crate) fn read(&self) -> raw::RwLockReadGuard<'_, T> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn try_read(&self) -> Option<raw::RwLockReadGuard<'_, T>> {
+        match self.0.try_read() {
+            Ok(guard) => Some(guard),
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
     }
 
     pub(crate) fn write(&self) -> raw::RwLockWriteGuard<'_, T> {

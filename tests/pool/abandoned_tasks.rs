@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Wake};
+use std::task::{Context, Poll, Wake};
 
 use pagepool::{Error, OwnedReadGuard, OwnedWriteGuard, Result};
 
@@ -67,42 +67,83 @@ impl Wake for Orphan {
     }
 }
 
-/// In a pool of 2 frames over 3 pages, a task that lost its frame and now has page 3 waiting for it.
-fn task_with_a_new_page(pool: &Rig) -> Result<Task<Boxed<OwnedWriteGuard>>> {
+/// In a pool of 2 frames over 3 pages, a task for which a thread has freed a frame.
+fn task_with_a_frame(pool: &Rig) -> Result<Task<Boxed<OwnedWriteGuard>>> {
     (0..2).try_for_each(|number| pool.set(number, 1))?;
-    let mut create = Task::waiting(Box::pin(pool.new_page_async()) as Boxed<_>);
+    let create = Task::waiting(Box::pin(pool.new_page_async()) as Boxed<_>);
     create.await_wake();
-    assert_eq!(pool.main_file().page_count()?, 3);
-    (0..2).try_for_each(|number| pool.set(number, 1))?;
-    assert!(create.poll().is_pending());
-    create.await_wake();
-    assert_eq!(pool.main_file().page_count()?, 4);
+    assert_eq!((pool.stats().resident, pool.free_frames()), (1, 0));
     Ok(create)
 }
 
 #[test]
-fn a_new_page_that_waits_for_its_task_gets_no_second_owner() -> Result<()> {
+fn misses_leave_a_waiting_new_page_its_frame() -> Result<()> {
     let pool = Rig::checked(builder(2, 1), 3);
-    let create = task_with_a_new_page(&pool)?;
-    assert_fails!(pool.delete(id(3)), Error::PagePinned(_));
-    assert_eq!(create.finish()?.id(), id(3));
+    let mut create = task_with_a_frame(&pool)?;
+    (0..3).try_for_each(|number| pool.set(number, 2))?;
+    assert!(matches!(create.poll(), Poll::Ready(Ok(page)) if page.id() == id(3)));
     Ok(())
 }
 
 #[test]
-fn a_new_page_whose_task_is_dropped_is_deleted_without_a_write() -> Result<()> {
+fn a_new_page_that_is_set_aside_holds_up_no_checkpoint_and_no_frame() -> Result<()> {
     let pool = Rig::checked(builder(2, 1), 3);
-    let create = task_with_a_new_page(&pool)?;
-    let _stall = pool.disk.stall(|call| call.op == Op::Write);
-    drop(create);
-    assert_eq!(pool.main_file().page_count()?, 3);
+    let mut create = task_with_a_frame(&pool)?;
+    for round in 0..3 {
+        Task::run(pool.checkpoint_async())?;
+        let first = pool.write(id(0))?;
+        let second = Task::run(pool.new_page_async())?;
+        assert_eq!(second.id(), id(3 + round));
+        assert_fails!(Task::run(pool.new_page_async()), Error::AllPinned { .. });
+        drop((first, second));
+        assert!(create.poll().is_pending());
+        create.await_wake();
+    }
+    pool.resize(1)?;
+    assert_eq!(create.finish()?.id(), id(6));
+    assert_consistent(&pool);
     Ok(())
 }
 
 #[test]
-fn a_new_page_whose_task_is_dropped_under_a_lock_is_deleted() -> Result<()> {
+fn a_new_page_waits_for_a_detach_on_a_thread() -> Result<()> {
+    let pool = Rig::checked(builder(2, 1), 1);
+    pool.set(0, 1)?;
+    let stall = pool.disk.stall(|call| call.op == Op::Write);
+    std::thread::scope(|scope| {
+        scope.spawn(|| pool.detach(pool.main_file().id()).unwrap());
+        stall.wait_for(1);
+        let create = Task::waiting(pool.new_page_async());
+        drop(stall);
+        assert_fails!(create.finish(), Error::FileNotAttached(_));
+    });
+    Ok(())
+}
+
+#[test]
+fn a_page_that_is_pinned_for_a_task_that_is_set_aside_gives_way_to_others() -> Result<()> {
+    for creates in [false, true] {
+        let pool = Rig::checked(builder(1, 1), 2);
+        let mut aside = Task::waiting(pool.read_async(id(0)));
+        aside.await_wake();
+        visit(&pool, [1])?;
+        assert!(aside.poll().is_pending());
+        aside.await_wake();
+        assert_eq!(pool.state(0), Some((1, false)));
+        match creates {
+            true => assert_eq!(Task::run(pool.new_page_async())?.id(), id(2)),
+            false => assert_eq!(value(&Task::run(pool.read_async(id(1)))?), initial(1)),
+        }
+        assert_eq!(value(&aside.finish()?), initial(0));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_new_page_whose_task_is_dropped_under_a_lock_frees_its_frame() -> Result<()> {
     let pool = Rig::checked(builder(2, 1), 3);
-    let create = task_with_a_new_page(&pool)?;
+    let create = task_with_a_frame(&pool)?;
+    pool.flush_all()?;
 
     // A load fails, and wakes its waiter under the instance's lock.
     let (go, may_fail) = std::sync::mpsc::channel::<()>();
@@ -122,8 +163,6 @@ fn a_new_page_whose_task_is_dropped_under_a_lock_is_deleted() -> Result<()> {
         *orphan.0.lock().unwrap() = Some((create, read));
         drop(go);
     });
-    eventually("it is deleted", || {
-        pool.main_file().page_count().unwrap() == 3
-    });
+    assert_eq!((pool.free_frames(), pool.main_file().page_count()?), (2, 3));
     Ok(())
 }
