@@ -2,12 +2,13 @@
 //!
 //! A frame joins under its write latch, and leaves only while writers are kept out. That orders the
 //! changes for one frame, and a walk only has to find those that happened before it began.
+//! Changes are `Release` and a walk is `Acquire`: one that passes over a frame follows its write.
 
 use crate::error::Result;
 use crate::frame::FrameId;
 use crate::frame::threads::rows::set_bits;
 use crate::memory::{Density, ZeroedArray};
-use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicU32, AtomicU64};
 
 const WORD_BITS: usize = u64::BITS as usize;
@@ -33,21 +34,21 @@ impl DirtySet {
     pub fn set(&self, frame: FrameId, member: bool) {
         let (index, bit) = (frame.index() / WORD_BITS, 1 << (frame.index() % WORD_BITS));
         if (self.words[index].load(Relaxed) & bit != 0) != member {
-            self.words[index].fetch_xor(bit, Relaxed);
+            self.words[index].fetch_xor(bit, Release);
             let change: i32 = if member { 1 } else { -1 };
-            self.blocks[index / BLOCK_WORDS].fetch_add(change.cast_unsigned(), Relaxed);
+            self.blocks[index / BLOCK_WORDS].fetch_add(change.cast_unsigned(), Release);
         }
     }
 
     /// Those up to `highest` at least, lowest first.
     pub fn iter(&self, highest: FrameId) -> impl Iterator<Item = FrameId> {
         let blocks = self.blocks[..=highest.index() / WORD_BITS / BLOCK_WORDS].iter();
-        let occupied = (blocks.enumerate()).filter(|(_, count)| count.load(Relaxed) != 0);
+        let occupied = (blocks.enumerate()).filter(|(_, count)| count.load(Acquire) != 0);
         let words = occupied.flat_map(|(block, _)| {
             block * BLOCK_WORDS..self.words.len().min((block + 1) * BLOCK_WORDS)
         });
         words.flat_map(|index| {
-            let bits = set_bits(self.words[index].load(Relaxed));
+            let bits = set_bits(self.words[index].load(Acquire));
             bits.map(move |bit| FrameId((index * WORD_BITS + bit) as u32))
         })
     }

@@ -11,7 +11,7 @@ use crate::memory::{PageBytes, ZeroValid};
 use crate::page_id::{Lsn, PageId};
 use crate::replacer::History;
 use crate::sync::atomic::AtomicU64;
-use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 #[derive(Default)]
 #[repr(C, align(64))]
@@ -50,7 +50,8 @@ impl<'a> Frame<'a> {
     /// The page that the frame holds, or held last.
     #[inline(always)]
     pub(crate) fn page(self) -> PageId {
-        self.descriptor.page.load(Relaxed).into()
+        // Pairs with `store_info`: a checkpoint that finds another page follows the last one's write.
+        self.descriptor.page.load(Acquire).into()
     }
 
     #[inline(always)]
@@ -74,7 +75,7 @@ impl<'a> Frame<'a> {
     pub(in crate::frame) fn store_info(self, info: PageInfo) {
         // Counting a hit relies on this.
         assert!(self.frames.counters.has(info.account));
-        self.descriptor.page.store(info.page.into(), Relaxed);
+        self.descriptor.page.store(info.page.into(), Release);
         self.descriptor.account.store(info.account.bits(), Relaxed);
         self.descriptor.slot.store(info.slot, Relaxed);
     }
