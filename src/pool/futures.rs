@@ -164,6 +164,9 @@ impl BufferPool {
 
     /// Like [`flush`](Self::flush), on one of the pool's threads. Once that has begun, dropping the
     /// future does not stop it.
+    ///
+    /// Do not await it while you hold a write guard on any page: saves that wait for that guard
+    /// could occupy all 32 threads.
     pub fn flush_async(
         self: &Arc<Self>,
         id: PageId,

@@ -32,6 +32,16 @@ struct Pins {
     last_ticket: u64,
 }
 
+impl Pins {
+    fn expire(&mut self) {
+        while let Some(oldest) = self.by_ticket.first_entry()
+            && oldest.get().0.elapsed() >= EXPIRES_AFTER
+        {
+            oldest.remove();
+        }
+    }
+}
+
 /// Ends one of the pins when it is dropped.
 pub(super) struct Ticket(Arc<Handoffs>, u64);
 
@@ -45,6 +55,7 @@ impl Drop for Ticket {
 impl Handoffs {
     pub(super) fn try_pin(self: Arc<Self>, core: &Arc<Core>, page: &Loading<'_>) -> Option<Ticket> {
         let mut pins = self.pins.lock();
+        pins.expire();
         if pins.by_ticket.len() >= core.free.capacity().div_ceil(4) {
             return None;
         }
@@ -69,11 +80,10 @@ impl Handoffs {
 
     /// Waits a little for a pin to end. False if there is none.
     fn wait_for_one(&self) -> bool {
-        let mut pins = self.pins.lock();
+        let pins = self.pins.lock();
         let any = !pins.by_ticket.is_empty();
         if any {
-            pins = self.one_ended.wait_at_most(pins, LOOK_AGAIN_AFTER);
-            (pins.by_ticket).retain(|_, (since, _)| since.elapsed() < EXPIRES_AFTER);
+            self.one_ended.wait_at_most(pins, LOOK_AGAIN_AFTER).expire();
         }
         any
     }

@@ -120,16 +120,36 @@ fn a_new_page_waits_for_a_detach_on_a_thread() -> Result<()> {
     Ok(())
 }
 
+/// A task that has lost page 0 once, and now has it pinned.
+fn task_with_a_pin(pool: &Rig) -> Result<Task<Boxed<OwnedReadGuard>>> {
+    let mut task = Task::waiting(Box::pin(pool.read_async(id(0))) as Boxed<_>);
+    task.await_wake();
+    pool.discard(id(0))?;
+    assert!(task.poll().is_pending());
+    task.await_wake();
+    assert_eq!(pool.state(0), Some((1, false)));
+    Ok(task)
+}
+
+#[test]
+fn a_task_that_is_set_aside_does_not_keep_the_pin_that_another_needs() -> Result<()> {
+    let pool = Rig::new(2, 1, 2);
+    let _aside = task_with_a_pin(&pool)?;
+    let mut loser = Task::waiting(pool.read_async(id(1)));
+    eventually("it is handed a pin", || {
+        loser.await_wake();
+        let is_pinned = pool.discard(id(1)).is_err();
+        assert_eq!(loser.poll().is_ready(), is_pinned);
+        is_pinned
+    });
+    Ok(())
+}
+
 #[test]
 fn a_page_that_is_pinned_for_a_task_that_is_set_aside_gives_way_to_others() -> Result<()> {
     for creates in [false, true] {
         let pool = Rig::checked(builder(1, 1), 2);
-        let mut aside = Task::waiting(pool.read_async(id(0)));
-        aside.await_wake();
-        visit(&pool, [1])?;
-        assert!(aside.poll().is_pending());
-        aside.await_wake();
-        assert_eq!(pool.state(0), Some((1, false)));
+        let aside = task_with_a_pin(&pool)?;
         match creates {
             true => assert_eq!(Task::run(pool.new_page_async())?.id(), id(2)),
             false => assert_eq!(value(&Task::run(pool.read_async(id(1)))?), initial(1)),
