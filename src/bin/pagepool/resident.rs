@@ -151,14 +151,14 @@ pub fn count_write(page: u32, bytes: &mut [u8]) {
 }
 
 /// Reads give each page its first contents, and writes are forgotten.
-struct Generated {
+pub struct Generated {
     fill: Fill,
     /// Set before any page is used.
     size: AtomicU64,
 }
 
 impl Generated {
-    fn new(fill: Fill) -> Self {
+    pub fn new(fill: Fill) -> Self {
         let size = AtomicU64::new(0);
         Self { fill, size }
     }
