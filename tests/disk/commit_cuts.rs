@@ -2,12 +2,10 @@
 
 use std::thread;
 
-use pagepool::IoBackend;
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use rand::{Rng, SeedableRng};
 
-use crate::common::builder;
 use crate::crash_model::{Crew, Found, Run, Workload, check_new_pages};
 use crate::spec::page_offset;
 use crate::support::{Event, Image, PowerCuts, SimDisk};
@@ -39,10 +37,7 @@ impl Examiner {
         image: Image,
     ) -> Result<(Found, Vec<Event>), String> {
         let disk = SimDisk::recording(image);
-        let builder = builder(8, self.rng.random()).io_backend(IoBackend::Workers);
-        let pool = (builder.open_storage(disk.clone())).map_err(|error| error.to_string())?;
-        let recovery = disk.history();
-        let found = run.check(&pool, cut)?;
+        let (pool, found, recovery) = run.recover(&disk, cut, self.rng.random())?;
         if self.rng.random_ratio(1, 8) {
             check_new_pages(&pool, &found)?;
         }

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::sync::Mutex;
 use std::thread;
 
-use pagepool::{BufferPool, Error, Result};
+use pagepool::{BufferPool, Error, IoBackend, Result};
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use rand::{Rng, SeedableRng};
@@ -296,6 +296,21 @@ impl Run {
         let outcome = check(self);
         self.damaged.retain(|other| !(added && *other == page));
         outcome
+    }
+
+    /// Opens a recording `disk` as it was after `cut` I/Os, and checks it. Returns also the I/O of
+    /// the recovery.
+    pub fn recover(
+        &self,
+        disk: &SimDisk,
+        cut: usize,
+        doublewrite: bool,
+    ) -> Result<(BufferPool, Found, Vec<Event>), String> {
+        let builder = builder(8, doublewrite).io_backend(IoBackend::Workers);
+        let pool = (builder.open_storage(disk.clone())).map_err(|error| error.to_string())?;
+        let recovery = disk.history();
+        let found = self.check(&pool, cut)?;
+        Ok((pool, found, recovery))
     }
 
     /// Holds a reopened file against the promise, for a crash after `cut` events of the history.

@@ -1,6 +1,6 @@
 //! The crash promise, with the power cut at every I/O of a workload and of its recovery.
 
-use pagepool::{Error, FileProblem, Inspector, IoBackend};
+use pagepool::{Error, FileProblem, Inspector};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -60,10 +60,7 @@ impl Examiner {
             (inspector.live_pages() as usize, damaged.collect())
         });
         assert_eq!(disk.now(), 0, "the inspector wrote");
-        let builder = builder(8, self.rng.random()).io_backend(IoBackend::Workers);
-        let pool = (builder.open_storage(disk.clone())).map_err(|error| error.to_string())?;
-        let recovery = disk.history();
-        let found = run.check(&pool, cut)?;
+        let (pool, found, recovery) = run.recover(&disk, cut, self.rng.random())?;
         check_new_pages(&pool, &found)?;
         let live = found.pages.len() + found.damaged.len();
         assert_eq!(foreseen.unwrap_or_default(), (live, found.damaged.clone()));
