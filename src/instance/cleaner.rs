@@ -75,8 +75,8 @@ impl Cleaner {
         }
     }
 
-    /// Follows the arrival of a page of `file` in an instance, and rings a few times for each
-    /// lookahead's worth of them.
+    /// Follows the arrival of a page of `file` in an instance, and rings twice for each lookahead's
+    /// worth of them. More often would make the batches too small for the disk.
     #[inline]
     pub(super) fn consider(
         &self,
@@ -92,7 +92,7 @@ impl Cleaner {
             self.is_useful.store(true, Relaxed);
         }
         if self.connected.load(Relaxed)
-            && (pressure.arrivals()).is_multiple_of(lookahead(pressure).div_ceil(4) as u64)
+            && (pressure.arrivals()).is_multiple_of(lookahead(pressure).div_ceil(2) as u64)
             && free.available() < lookahead(pressure)
             && frames.gauge(Gauge::UnsavedPages) > 0
         {
