@@ -21,21 +21,13 @@ pub(crate) enum Creation<'a> {
 }
 
 /// Stands for one of the frames that are set aside, which may have been taken meanwhile. Dropping it
-/// frees one.
-pub(crate) struct Earmark(Option<Arc<Core>>);
-
-impl Earmark {
-    fn redeem(&mut self) -> Option<EmptyFrame> {
-        self.0.take()?.free.take_set_aside()
-    }
-}
+/// makes one of them free.
+pub(crate) struct Earmark(Arc<Core>);
 
 impl Drop for Earmark {
     fn drop(&mut self) {
-        if let Some(core) = self.0.take()
-            && let Some(empty) = core.free.take_set_aside()
-        {
-            core.free.put(empty);
+        if let Some(empty) = self.0.free.take_set_aside() {
+            self.0.free.put(empty);
         }
     }
 }
@@ -67,21 +59,15 @@ impl Core {
     }
 
     /// A task's [`create`](Self::create). `None`, with nothing allocated, if it would have to wait.
-    pub(crate) fn try_create(
-        &self,
-        file: FileId,
-        earmark: Option<Earmark>,
-    ) -> Result<Option<Creation<'_>>> {
+    pub(crate) fn try_create(&self, file: FileId) -> Result<Option<Creation<'_>>> {
         let files = self.files.current();
         let file = files.get(file)?;
         file.pages.check_writable()?;
         let Some(_attached) = file.try_keep_attached()? else {
             return Ok(None);
         };
-        let at_hand = match earmark.and_then(|mut it| it.redeem()) {
-            None => (self.evictor()).take_frame(self.instances.next_in_turn(), None, Need::Poll)?,
-            set_aside => set_aside,
-        };
+        let donor = self.instances.next_in_turn();
+        let at_hand = self.evictor().take_frame(donor, None, Need::Poll)?;
         (at_hand.map(|empty| self.allocate(file, None, Holder::Anyone, Some(empty)))).transpose()
     }
 
@@ -92,7 +78,7 @@ impl Core {
         if let Some(empty) = self.evictor().take_frame(donor, None, Need::Demand)? {
             self.free.set_aside(empty);
         }
-        Ok(Earmark(Some(self.clone())))
+        Ok(Earmark(self.clone()))
     }
 
     /// The caller keeps the file attached. It waits for no latch, and only for a frame that is not

@@ -10,7 +10,7 @@ use crate::file::{Layout, PageFile};
 use crate::foreign::event;
 use crate::frame::{Account, Counts, Frames, IfDirty};
 use crate::page_id::{FileId, PageId};
-use crate::sync::{Mutex, Published, RwLock};
+use crate::sync::{CommitGroup, Mutex, Published, RwLock};
 
 /// How often a detach writes a file's pages before it concludes that the file is still in use.
 const DETACH_ATTEMPTS: usize = 4;
@@ -26,6 +26,8 @@ pub(crate) struct AttachedFile {
     /// A detach has it alone. Whatever changes the file without having a frame of it shares it, and
     /// waits for no latch meanwhile. It comes before the locks of the instances.
     in_use: RwLock<()>,
+    /// Those who checkpoint this file alone.
+    pub(super) commits: CommitGroup,
 }
 
 impl AttachedFile {
@@ -200,6 +202,7 @@ impl FileSet {
             counts_at_attach: self.frames.counts(first..first + self.instances),
             detached: AtomicBool::new(false),
             in_use: RwLock::default(),
+            commits: CommitGroup::default(),
         };
         self.edit(|files| files.insert(position, file.into()));
         event!(self.frames.foreign(), DEBUG, file = %id, "attached");

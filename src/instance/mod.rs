@@ -12,7 +12,6 @@ mod fetch;
 mod files;
 mod free_list;
 mod load;
-mod policy;
 mod remove;
 mod resize;
 mod set;
@@ -24,7 +23,6 @@ pub(crate) use evict::Need;
 pub(crate) use fetch::Lookup;
 pub(crate) use files::AttachedFile;
 pub(crate) use load::Reservation;
-pub(crate) use policy::PolicySource;
 pub(crate) use set::{Observer, Operation};
 pub(crate) use writer::LogHook;
 
@@ -42,6 +40,7 @@ use crate::error::Result;
 use crate::foreign::Foreign;
 use crate::frame::{Exclusive, FrameOwner, Frames, Geometry, Hold};
 use crate::page_id::FileId;
+use crate::replacer::PolicySource;
 use crate::sync::InFlight;
 
 /// The settings of a pool, checked and with the defaults filled in.

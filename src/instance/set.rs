@@ -8,12 +8,11 @@ use std::sync::atomic::{AtomicBool as PlainBool, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
-use super::policy::PolicySource;
 use super::state::{Instance, Locked, Victim};
 use crate::error::Result;
 use crate::frame::{Frame, Frames, IfDirty, Obstacle};
 use crate::page_id::PageId;
-use crate::replacer::Access;
+use crate::replacer::{Access, PolicySource};
 use crate::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::sync::{Published, Spin, barrier};
 

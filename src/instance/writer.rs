@@ -11,9 +11,10 @@ use crate::error::{Error, Result};
 use crate::file::{PageFile, WriteBatch};
 use crate::foreign::event;
 use crate::frame::{
-    Changes, Claimed, Copying, Event, Exclusive, Frame, Frames, SaveAttempt, Saving,
+    Changes, Claimed, Copying, Event, Exclusive, Frame, FrameId, Frames, SaveAttempt, Saving,
 };
 use crate::page_id::{FileId, Lsn, PageId};
+use crate::sync::{CommitGroup, Role, Round};
 
 /// Makes the engine's log durable up to an LSN.
 pub(crate) type LogHook = Arc<dyn Fn(Lsn) -> io::Result<()> + Send + Sync>;
@@ -22,12 +23,17 @@ pub(crate) type LogHook = Arc<dyn Fn(Lsn) -> io::Result<()> + Send + Sync>;
 /// while another is with the storage.
 const TWO_THREAD_BYTES: usize = 4 << 20;
 
+/// A page, and the frame that it had when it was found unsaved. A flush may list the whole pool.
+type Unsaved = (PageId, FrameId);
+
 pub(crate) struct Writer {
     frames: Arc<Frames>,
     files: Arc<FileSet>,
     log: Option<LogHook>,
     /// The first failure of a write that no caller was waiting for.
     unreported: crate::sync::Mutex<Option<Error>>,
+    /// Those who checkpoint the whole pool.
+    commits: CommitGroup,
 }
 
 /// Gathers copies of pages and writes them together. Dropped, it leaves them dirty.
@@ -107,6 +113,7 @@ impl Writer {
             files,
             log,
             unreported,
+            commits: CommitGroup::default(),
         }
     }
 
@@ -163,8 +170,8 @@ impl Writer {
         frames: impl Iterator<Item = Frame<'a>>,
     ) -> (Vec<Changes<'a>>, Result<()>) {
         let unsaved = frames.filter(|frame| frame.is_unsaved());
-        let mut pages: Vec<_> = unsaved.map(|frame| frame.changes(frame.page())).collect();
-        pages.sort_unstable_by_key(|it| it.page());
+        let mut pages: Vec<_> = unsaved.map(|frame| (frame.page(), frame.id())).collect();
+        pages.sort_unstable();
         let queue = Mutex::new(&pages[..]);
         let save = || self.save_queued(&queue);
         if pages.len() * self.frames.page_size() < TWO_THREAD_BYTES {
@@ -184,12 +191,13 @@ impl Writer {
     }
 
     /// Takes batches from `queue` and saves them, until it is empty.
-    fn save_queued<'a>(&'a self, queue: &Mutex<&[Changes<'a>]>) -> (Vec<Changes<'a>>, Result<()>) {
+    fn save_queued<'a>(&'a self, queue: &Mutex<&[Unsaved]>) -> (Vec<Changes<'a>>, Result<()>) {
         let (mut saver, mut blocked, mut failure) = (self.saver(), Vec::new(), None);
         let mut note = |outcome: Result<()>| failure = failure.take().or(outcome.err());
         while let Some(batch) = self.next_batch(queue) {
-            for &changes in batch {
-                if !saver.has_room_for(changes.page(), usize::MAX) {
+            for &(page, frame) in batch {
+                let changes = self.frames.get(frame).changes(page);
+                if !saver.has_room_for(page, usize::MAX) {
                     note(saver.write());
                 }
                 match changes.try_save() {
@@ -203,11 +211,11 @@ impl Writer {
         (blocked, failure.map_or(Ok(()), Err))
     }
 
-    fn next_batch<'q, 'a>(&self, queue: &Mutex<&'q [Changes<'a>]>) -> Option<&'q [Changes<'a>]> {
+    fn next_batch<'q>(&self, queue: &Mutex<&'q [Unsaved]>) -> Option<&'q [Unsaved]> {
         let mut rest = queue.lock().unwrap_or_else(PoisonError::into_inner);
-        let id = rest.first()?.page().file();
+        let id = rest.first()?.0.file();
         let capacity = (self.files.get(id)).map_or(1, |file| file.pages.batch_capacity());
-        let count = rest.partition_point(|it| it.page().file() == id);
+        let count = rest.partition_point(|(page, _)| page.file() == id);
         rest.split_off(..count.min(capacity))
     }
 
@@ -225,6 +233,26 @@ impl Writer {
     /// Writes every change that was made before the call to one file, or to all.
     pub(crate) fn flush_all(&self, file: Option<FileId>) -> Result<()> {
         let (blocked, outcome) = self.save_unblocked(self.unsaved_in(file));
+        self.finish_flush(blocked, outcome)
+    }
+
+    /// Makes every change that was made before the call durable, in one file or in all.
+    pub(crate) fn checkpoint(&self, file: Option<&AttachedFile>) -> Result<()> {
+        let round = match file.map_or(&self.commits, |file| &file.commits).join() {
+            Role::Leader(round) => Some(round),
+            Role::Served => return Ok(()),
+            Role::Unserved => None,
+        };
+        let unsaved = self.unsaved_in(file.map(|file| file.pages.id()));
+        let (blocked, outcome) = self.save_unblocked(unsaved);
+        let round = round.filter(|_| blocked.is_empty());
+        self.finish_flush(blocked, outcome)?;
+        file.map_or_else(|| self.files.sync(), AttachedFile::sync)?;
+        round.into_iter().for_each(Round::complete);
+        Ok(())
+    }
+
+    fn finish_flush(&self, blocked: Vec<Changes<'_>>, outcome: Result<()>) -> Result<()> {
         let outcomes = blocked.into_iter().map(|changes| self.save(changes));
         let outcome = outcomes.fold(outcome, Result::and);
         // Walking them clears the saved ones, which the next checkpoint would otherwise visit.

@@ -25,9 +25,8 @@ impl Drop for Unclaimed<'_> {
 
 impl BufferPool {
     pub(super) async fn create_async(self: &Arc<Self>, file: FileId) -> Result<OwnedWriteGuard> {
-        let mut earmark = None;
         let page = loop {
-            match self.core.try_create(file, earmark.take())? {
+            match self.core.try_create(file)? {
                 Some(Creation::Latched(latch)) => return Ok(OwnedWriteGuard::new(self, latch)),
                 Some(Creation::Resident(page)) => break page,
                 None => {}
@@ -37,10 +36,12 @@ impl BufferPool {
                 let outcome = handoffs.unless_in_the_way(|| core.prepare_to_create(file));
                 sender.leave(|| outcome);
             });
-            earmark = match prepared.await {
-                Err(error) if self.handoffs.is_false_alarm(&error, &self.frames) => None,
-                outcome => outcome?,
-            };
+            match prepared.await {
+                // The frame becomes free only now, a moment before the next try.
+                Ok(earmark) => drop(earmark),
+                Err(error) if self.handoffs.is_false_alarm(&error, &self.frames) => {}
+                Err(error) => return Err(error),
+            }
         };
         let mut new = Unclaimed(self, Some(page));
         let latch = self.exclusive(page).await?;

@@ -12,9 +12,9 @@ use crate::error::{Error, IoOp, Result};
 use crate::file::{DEFAULT_PAGE_SIZE, FileOptions, Layout, OpenRequest, PageFile, check_page_size};
 use crate::foreign::{Foreign, event};
 use crate::frame::{Geometry, MAX_FRAMES};
-use crate::instance::{Config, Core, LogHook, PolicySource};
+use crate::instance::{Config, Core, LogHook};
 use crate::page_id::{FileId, Lsn};
-use crate::replacer::{Policy, PolicyKind};
+use crate::replacer::{Policy, PolicyKind, PolicySource};
 use crate::scheduler::{IoBackend, Scheduler};
 use crate::storage::{MemoryStorage, Storage};
 

@@ -169,10 +169,10 @@ impl<'a> PoolFile<'a> {
     /// failed to store, and leaves reporting that failure to the pool's own checkpoint.
     pub fn checkpoint(&self) -> Result<()> {
         let file = self.pool.core.attached(self.id)?;
-        if !file.pages.is_temporary() {
-            self.pool.core.writer.flush_all(Some(self.id))?;
+        match file.pages.is_temporary() {
+            true => Ok(()),
+            false => self.pool.core.writer.checkpoint(Some(&file)),
         }
-        file.sync()
     }
 
     /// One more than the highest page number in use.

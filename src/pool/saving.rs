@@ -25,7 +25,7 @@ pub(super) fn flush_all(core: &Core) -> Result<()> {
 }
 
 pub(super) fn checkpoint(core: &Core) -> Result<()> {
-    let outcome = core.writer.flush_all(None).and_then(|()| core.files.sync());
+    let outcome = core.writer.checkpoint(None);
     event!(
         core.frames.foreign(),
         DEBUG,

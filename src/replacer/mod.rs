@@ -12,6 +12,7 @@ mod ranking;
 mod residents;
 mod second_chance;
 mod slot;
+mod source;
 mod table;
 mod two_q;
 
@@ -20,6 +21,7 @@ pub use kind::PolicyKind;
 pub(crate) use residents::ResidentSource;
 pub use residents::Residents;
 pub use slot::Slot;
+pub(crate) use source::PolicySource;
 pub(crate) use table::Table;
 
 use crate::page_id::PageId;

@@ -5,12 +5,14 @@
 #[cfg(loom)]
 pub(crate) mod atomic;
 pub(crate) mod barrier;
+mod commit_group;
 mod in_flight;
 mod process;
 mod published;
 mod spin;
 pub(crate) mod thread_index;
 
+pub(crate) use commit_group::{CommitGroup, Role, Round};
 pub(crate) use in_flight::InFlight;
 pub(crate) use process::Process;
 pub(crate) use published::Published;

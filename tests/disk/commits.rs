@@ -1,11 +1,12 @@
 //! What checkpoints and opens cost, and that the syncs and reads that they leave out were needless.
 
 use std::io::ErrorKind;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
 use std::thread;
+use std::time::Duration;
 
-use pagepool::{BufferPool, FileId, FileOptions, Inspector, Layout};
+use pagepool::{BufferPool, Error, FileId, FileOptions, Inspector, Layout};
 
 use crate::common::*;
 use crate::spec::{self, BLOCK, DOUBLEWRITE, Region, SUMMARY, page_offset, region, u64_at};
@@ -61,23 +62,75 @@ fn a_plain_file_is_synced_once_for_what_a_killed_process_may_have_left() {
     assert_eq!(disk.count(Op::Sync), 1);
 }
 
+/// Runs `work` for pages 1 to `threads - 1`, on threads that begin while a commit of page 0 is in its
+/// first sync. Each must change its page, and `meanwhile` runs once all have.
+fn behind_a_commit<T: Send>(
+    (pool, disk): (&BufferPool, &FaultyDisk),
+    threads: u64,
+    work: impl Fn(u64) -> T + Sync,
+    meanwhile: impl FnOnce(),
+) -> Vec<T> {
+    let (stall, work) = (disk.stall(|call| call.op == Op::Sync), &work);
+    thread::scope(|scope| {
+        scope.spawn(|| commit(pool, [0], 2));
+        stall.wait_for(1);
+        let dirty = pool.snapshot().dirty + threads as usize - 1;
+        let others = Vec::from_iter((1..threads).map(|page| scope.spawn(move || work(page))));
+        eventually("the pages are changed", || pool.snapshot().dirty == dirty);
+        // Long enough, as a rule, that they all wait for the next round.
+        thread::sleep(Duration::from_millis(20));
+        meanwhile();
+        drop(stall);
+        others.into_iter().map(|it| it.join().unwrap()).collect()
+    })
+}
+
 #[test]
 fn threads_share_the_syncs_of_their_checkpoints() {
-    const THREADS: u64 = 16;
-    let (pool, disk) = faulty_pool(builder(64, false), THREADS);
-    let pool = &pool;
-    let syncs = syncs_of(&disk, || {
-        let stall = disk.stall(|call| call.op == Op::Sync);
-        thread::scope(|scope| {
-            for page in 0..THREADS {
-                scope.spawn(move || commit(pool, [page], 2));
-                stall.wait_for(1);
-                eventually("the page is written", || pool.stats().writes > page);
-            }
-            drop(stall);
+    for (doublewrite, each) in [(false, 1), (true, 2)] {
+        let (pool, disk) = faulty_pool(builder(64, doublewrite), 16);
+        commit(&pool, [0], 2);
+        let changed = Barrier::new(15);
+        let work = |page| {
+            put_all(&pool, [page], 2);
+            changed.wait();
+            pool.checkpoint().unwrap();
+        };
+        let syncs = syncs_of(&disk, || {
+            drop(behind_a_commit((&pool, &disk), 16, work, || ()))
         });
-    });
-    assert_eq!(syncs, 2);
+        assert_eq!(syncs, 2 * each);
+    }
+}
+
+#[test]
+fn a_shared_checkpoint_that_fails_fails_for_each_of_its_threads() {
+    let (pool, disk) = faulty_pool(builder(64, false), 8);
+    let work = |page| {
+        put_all(&pool, [page], 2);
+        pool.checkpoint().is_err() && pool.main_file().checkpoint().is_err()
+    };
+    let fill_up = || disk.fail(Op::Write, ErrorKind::StorageFull);
+    assert_eq!(behind_a_commit((&pool, &disk), 8, work, fill_up), [true; 7]);
+    disk.heal();
+    pool.checkpoint().unwrap();
+    assert_eq!(pool.snapshot().dirty, 0);
+}
+
+#[test]
+fn a_shared_checkpoint_never_waits_for_a_guard_of_one_of_its_threads() {
+    for holder in 1..4 {
+        let (pool, disk) = faulty_pool(builder(64, false), 4);
+        let work = |page: u64| {
+            put_all(&pool, [page], 2);
+            let _guard = (page == holder).then(|| pool.write(page.into()).unwrap());
+            match pool.checkpoint() {
+                Err(Error::WouldDeadlock(_)) => page == holder,
+                outcome => outcome.is_ok() && page != holder,
+            }
+        };
+        assert_eq!(behind_a_commit((&pool, &disk), 4, work, || ()), [true; 3]);
+    }
 }
 
 /// Version 1 of the page stays in the area's last slots, while later records pass over version 2.

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use super::{Access, Arrival, Departure, Policy, PolicyKind, Residents, Slot};
 use crate::error::Result;
 use crate::foreign::Foreign;
 use crate::page_id::PageId;
-use crate::replacer::{Access, Arrival, Departure, Policy, PolicyKind, Residents, Slot};
 
 #[derive(Clone)]
 pub(crate) enum PolicySource {
@@ -14,7 +14,7 @@ pub(crate) enum PolicySource {
 }
 
 impl PolicySource {
-    pub(super) fn build(&self, foreign: Foreign) -> Result<Box<dyn Policy>> {
+    pub(crate) fn build(&self, foreign: Foreign) -> Result<Box<dyn Policy>> {
         match self {
             Self::BuiltIn(kind) => kind.build(),
             Self::Custom(build) => Ok(Box::new(Contained(build(), foreign))),
@@ -28,7 +28,7 @@ impl PolicySource {
         }
     }
 
-    pub(super) fn locks_on_hit(&self) -> bool {
+    pub(crate) fn locks_on_hit(&self) -> bool {
         match self {
             Self::BuiltIn(kind) => kind.locks_on_hit(),
             Self::Custom(_) => true,
