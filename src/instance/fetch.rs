@@ -7,7 +7,7 @@ use super::{Core, Operation};
 use crate::error::{Error, IoOp, Result};
 use crate::foreign::try_event;
 use crate::frame::{
-    Event, Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request, finish_now,
+    Event, Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request, Shared, finish_now,
 };
 use crate::page_id::{Lsn, PageId};
 use crate::replacer::{Access, Arrival};
@@ -87,6 +87,14 @@ impl Core {
             outcome = H::acquire(frame, request);
         }
         Lookup::of(outcome, request.page)
+    }
+
+    pub(crate) fn try_upgrade<'a>(&self, latch: Shared<'a>) -> Result<Exclusive<'a>, Shared<'a>> {
+        latch.try_upgrade().or_else(|latch| {
+            // As in `hold_in`.
+            let _no_evictor = (self.enter()).map(|_| self.instances.lock_for(latch.frame().page()));
+            latch.try_upgrade()
+        })
     }
 
     /// Holds a page, loading it if need be. `None` only for [`Patience::Try`].

@@ -116,7 +116,7 @@ macro_rules! borrowed_guards {
             /// Returns the guard as it was if the page has other readers, a writer waits, or the
             /// file is read-only.
             pub fn try_upgrade(self) -> Result<$write<'a>, Self> {
-                match self.latch.try_upgrade() {
+                match self.pool.core.try_upgrade(self.latch) {
                     Ok(latch) => Ok($write::new(self.pool, latch)),
                     Err(latch) => Err(Self::new(self.pool, latch)),
                 }

@@ -35,10 +35,11 @@ impl OwnedReadGuard {
 
     /// See [`ReadGuard::try_upgrade`](crate::ReadGuard::try_upgrade).
     pub fn try_upgrade(self) -> Result<OwnedWriteGuard, Self> {
-        self.latch.consume(|pool, latch| match latch.try_upgrade() {
-            Ok(latch) => Ok(OwnedWriteGuard::new(pool, latch)),
-            Err(latch) => Err(Self::new(pool, latch)),
-        })
+        self.latch
+            .consume(|pool, latch| match pool.core.try_upgrade(latch) {
+                Ok(latch) => Ok(OwnedWriteGuard::new(pool, latch)),
+                Err(latch) => Err(Self::new(pool, latch)),
+            })
     }
 
     /// See [`ReadGuard::flush`](crate::ReadGuard::flush). It blocks.

@@ -108,6 +108,19 @@ fn an_announced_reader_upgrades_only_when_alone() {
     });
 }
 
+/// An evictor holds back new readers before it looks for announced ones.
+#[test]
+fn an_evictor_that_backs_off_fails_no_upgrade() {
+    model(2, || {
+        let rig = biased();
+        let reader = rig.pool.read(id(0)).unwrap();
+        let upgrade = |_: &Rig| reader.try_upgrade().expect("no guard was in the way");
+        let (writer, _) = rig.race(upgrade, |rig| rig.pool.discard(id(0)).unwrap_err());
+        drop(writer);
+        rig.finish(&[]);
+    });
+}
+
 /// The second guard is counted, and outlives the announced one.
 #[test]
 fn a_second_read_passes_a_writer_that_waits_for_the_first() {
