@@ -3,8 +3,9 @@
 use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
+use super::checksum::crc32c;
 use super::options::check_page_size;
-use super::trailer::{Address, Kind, TRAILER, array_at, crc32c, put, u32_at, u64_at};
+use super::trailer::{Address, Kind, TRAILER, array_at, put, u32_at, u64_at};
 use crate::error::FileProblem;
 use crate::page_id::{FileId, PageId};
 use crate::storage::AlignedBuf;

@@ -9,6 +9,7 @@ mod batch;
 mod bytes;
 mod channel;
 mod checked;
+mod checksum;
 mod doublewrite;
 mod header;
 mod inspect;

@@ -1,5 +1,7 @@
 //! The last 16 bytes of every page and block: a stamp, a kind and a checksum.
 
+use super::checksum::crc32c;
+
 pub(super) const TRAILER: usize = 16;
 /// The kind and the checksum. The address stands in their place while the checksum is computed.
 const SEAL: usize = 8;
@@ -67,11 +69,6 @@ pub(super) fn set_stamp(block: &mut [u8], stamp: u64) {
 
 pub(super) fn stored_checksum(block: &[u8]) -> u32 {
     u32_at(block, block.len() - size_of::<u32>())
-}
-
-#[inline]
-pub(super) fn crc32c(bytes: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(bytes)
 }
 
 #[inline]
