@@ -32,7 +32,9 @@ mod avx2 {
     #[inline]
     pub(super) fn is_best() -> bool {
         static IS_BEST: LazyLock<bool> = LazyLock::new(|| {
-            is_x86_feature_detected!("avx2")
+            is_x86_feature_detected!("sse4.2")
+                && is_x86_feature_detected!("pclmulqdq")
+                && is_x86_feature_detected!("avx2")
                 && is_x86_feature_detected!("vpclmulqdq")
                 && !is_x86_feature_detected!("avx512vl")
         });
