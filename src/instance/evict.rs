@@ -78,7 +78,8 @@ impl<'a> Evictor<'a> {
             (self.instances.lock_each()).find_map(|mut it| it.sweep(IfDirty::Claim, wanted).ok())
         };
         let clean = self.find_victim(donor, IfDirty::Refuse, Need::Demand);
-        match clean.or_else(of_another_file)? {
+        let set_aside = || self.free.take_set_aside().map(Victim::Gone);
+        match clean.or_else(set_aside).or_else(of_another_file)? {
             Victim::Gone(empty) => Some(empty),
             Victim::Dirty(claimed) => self.write_and_evict(claimed, Need::Demand).ok(),
         }

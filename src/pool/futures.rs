@@ -22,9 +22,9 @@ impl BufferPool {
     /// guard can be held across an `await`. It needs no particular runtime, and can be dropped at
     /// any point.
     ///
-    /// A future that has begun to wait holds its place in the page's queue, so keep polling it or
-    /// drop it. Its waker may run while the pool holds a lock, so it must only schedule the task,
-    /// as those of tokio and other executors do, and not poll it or call the pool.
+    /// A future that has begun to wait may pin its page, and holds its place in the page's queue, so
+    /// keep polling it or drop it. Its waker may run while the pool holds a lock, so it must only
+    /// schedule the task, as those of tokio and other executors do, and not poll it or call the pool.
     ///
     /// # Errors
     /// Those of [`read`](Self::read).

@@ -86,6 +86,15 @@ fn misses_leave_a_waiting_new_page_its_frame() -> Result<()> {
 }
 
 #[test]
+fn a_miss_whose_victim_cannot_be_written_takes_the_frame_of_a_waiting_new_page() -> Result<()> {
+    let pool = Rig::checked(builder(2, 1), 3);
+    let _create = task_with_a_frame(&pool)?;
+    pool.set(resident(&pool)[0].number(), 2)?;
+    pool.disk.fail(Op::Write, std::io::ErrorKind::StorageFull);
+    visit(&pool, [2])
+}
+
+#[test]
 fn a_new_page_that_is_set_aside_holds_up_no_checkpoint_and_no_frame() -> Result<()> {
     let pool = Rig::checked(builder(2, 1), 3);
     let mut create = task_with_a_frame(&pool)?;
