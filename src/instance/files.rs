@@ -21,7 +21,8 @@ pub(crate) struct AttachedFile {
     /// The indexes of its accounts, one for each instance. Earlier files may have had them.
     accounts: Range<usize>,
     counts_at_attach: Counts,
-    /// Raised under `in_use` and the locks of all instances, and read under one of those.
+    /// Raised under `in_use` and the locks of all instances. It stands still for whoever has one of
+    /// those, or a latch of a page with this file's id.
     detached: AtomicBool,
     /// A detach has it alone. Whatever changes the file without having a frame of it shares it, and
     /// waits for no latch meanwhile. It comes before the locks of the instances.
@@ -47,10 +48,14 @@ impl AttachedFile {
     }
 
     fn unless_detached<G>(&self, in_use: G) -> Result<G> {
-        match self.detached.load(Relaxed) {
+        match self.is_detached() {
             true => Err(Error::FileNotAttached(self.pages.id())),
             false => Ok(in_use),
         }
+    }
+
+    pub(crate) fn is_detached(&self) -> bool {
+        self.detached.load(Relaxed)
     }
 
     /// Makes the file's finished writes durable, unless a detach has done so meanwhile.
@@ -63,7 +68,7 @@ impl AttachedFile {
     }
 
     pub(super) fn check_live(&self, page: PageId) -> Result<()> {
-        if self.detached.load(Relaxed) {
+        if self.is_detached() {
             Err(Error::FileNotAttached(page.file()))
         } else if self.pages.is_live(page) {
             Ok(())

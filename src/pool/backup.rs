@@ -90,7 +90,8 @@ impl PoolFile<'_> {
             }
             len = len.min(file.byte_len().ok());
             // Once detached, the file may be another's to write.
-            if !self.is_attached_as(file) {
+            let attached = self.pool.core.attached(self.id);
+            if !attached.is_ok_and(|now| Arc::ptr_eq(&now.pages, file)) {
                 return Err(Error::FileNotAttached(self.id));
             }
         }

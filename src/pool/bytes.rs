@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use super::PoolFile;
 use crate::error::{Error, Result};
-use crate::file::PageFile;
 use crate::page_id::PageId;
 
 /// How long a truncation waits for the pages that it drops, which other calls latch for a copy.
@@ -88,21 +87,26 @@ impl PoolFile<'_> {
     /// more than 2²⁴ pages past the end, where [`set_len`](Self::set_len) must come first; and those
     /// of [`write`](super::BufferPool::write), after which a start of `buf` may have been written.
     pub fn write_at(&self, mut buf: &[u8], mut offset: u64) -> Result<()> {
-        let file = self.pool.core.attached(self.id)?;
-        let length = file.pages.change_by_bytes()?;
+        let mut file = self.pool.core.attached(self.id)?;
+        file.pages.change_by_bytes()?;
         let page_size = self.pool.page_size();
         while !buf.is_empty() {
             let (number, start) = self.split(offset);
             let (part, rest) = buf.split_at(buf.len().min(page_size - start));
             let id = self.page(number)?;
-            length.make_room(number)?;
+            file.pages.change_by_bytes()?.make_room(number)?;
             let latched = match part.len() == page_size {
                 true => self.pool.overwrite(id),
                 false => self.pool.write(id),
             };
+            // The file may have been attached anew, until a latch keeps a detach out.
+            if file.is_detached() {
+                file = self.pool.core.attached(self.id)?;
+            }
+            let length = file.pages.change_by_bytes()?;
             let mut page = match latched {
                 // It was truncated meanwhile.
-                Err(Error::PageNotFound(_)) if self.is_attached_as(&file.pages) => continue,
+                Err(Error::PageNotFound(_)) => continue,
                 page => page?,
             };
             page[start..start + part.len()].copy_from_slice(part);
@@ -138,20 +142,21 @@ impl PoolFile<'_> {
     /// go stays held for a second, and then nothing changes; or an I/O error, after which the length
     /// may be `len` rounded up to a whole page.
     pub fn set_len(&self, len: u64) -> Result<()> {
-        let file = self.pool.core.attached(self.id)?;
-        let length = file.pages.change_by_bytes()?;
         let (number, tail) = self.split(len);
-        if tail == 0 {
-            return self.set_page_count_patiently(number);
-        }
-        // It starts again when another thread has moved the end.
-        while self.is_attached_as(&file.pages) {
+        // It starts again when another thread has moved the end, or attached the file anew.
+        loop {
+            let file = self.pool.core.attached(self.id)?;
+            let length = file.pages.change_by_bytes()?;
+            if tail == 0 {
+                return self.set_page_count_patiently(number);
+            }
             let shrinks = len < length.get();
             if self.page_count()? != number + 1 {
                 self.set_page_count_patiently(number + 1)?;
             }
             let mut last = match self.pool.write(self.page(number)?) {
                 Err(Error::PageNotFound(_)) => continue,
+                Ok(_) if file.is_detached() => continue,
                 last => last?,
             };
             if shrinks {
@@ -163,12 +168,6 @@ impl PoolFile<'_> {
                 return Ok(());
             }
         }
-        Err(Error::FileNotAttached(self.id))
-    }
-
-    /// False once the file was detached, even if it is attached again.
-    pub(super) fn is_attached_as(&self, pages: &PageFile) -> bool {
-        (self.pool.core.attached(self.id)).is_ok_and(|now| std::ptr::eq(&*now.pages, pages))
     }
 
     fn set_page_count_patiently(&self, pages: u64) -> Result<()> {

@@ -145,8 +145,9 @@ impl BufferPool {
     /// Like [`new_page_owned_in`](Self::new_page_owned_in) the file `file`, in the manner of
     /// [`read_async`](Self::read_async).
     ///
-    /// If the future is dropped, the page is deleted again. A [plain](crate::Layout::Plain) file
-    /// may keep it, zeroed. There a poll also waits while another thread sets the length.
+    /// If the future is dropped, the page is deleted again. It stays, zeroed, if someone holds it
+    /// by the id of a page that was deleted before, and may stay in a [plain](crate::Layout::Plain)
+    /// file. There a poll also waits while another thread sets the length.
     pub fn new_page_async_in(
         self: &Arc<Self>,
         file: FileId,

@@ -113,8 +113,8 @@ macro_rules! borrowed_guards {
             /// Becomes a write guard, with no other writer in between.
             ///
             /// # Errors
-            /// Returns the guard as it was if the page has other readers, a writer waits, or the
-            /// file is read-only.
+            /// Returns the guard as it was if the page has other readers, another call such as a
+            /// write or a flush waits for it, or the file is read-only.
             pub fn try_upgrade(self) -> Result<$write<'a>, Self> {
                 match self.pool.core.try_upgrade(self.latch) {
                     Ok(latch) => Ok($write::new(self.pool, latch)),

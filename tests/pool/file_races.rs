@@ -1,9 +1,11 @@
 //! One file's detachment or failure, met by operations that are under way.
 
 use std::io::ErrorKind;
+use std::sync::{Arc, Barrier};
+use std::task::{Context, Wake};
 use std::thread;
 
-use pagepool::{Error, FileId, FileOptions, PolicyKind, Result};
+use pagepool::{Error, FileId, FileOptions, PolicyKind, PoolFile, Result};
 
 use crate::rig::*;
 use crate::support::{FaultyDisk, Op};
@@ -86,6 +88,50 @@ fn a_file_that_cannot_be_written_does_not_stop_the_others() -> Result<()> {
         full.heal();
         pool.checkpoint()?;
         assert_eq!(value(&full.disk.image().bytes(0, PAGE)), initial(0));
+    }
+    Ok(())
+}
+
+/// Holds up the release that wakes it, and so the waiters behind it, between two meetings.
+struct Dawdler(Barrier);
+
+impl Wake for Dawdler {
+    fn wake(self: Arc<Self>) {
+        self.0.wait();
+        self.0.wait();
+    }
+}
+
+#[test]
+fn a_call_by_bytes_that_outlasts_an_attachment_sets_the_length_of_the_next() -> Result<()> {
+    let calls: [fn(PoolFile<'_>) -> Result<()>; 2] =
+        [|it| it.write_at(&[1; 10], 100), |it| it.set_len(110)];
+    for call in calls {
+        let (pool, disk) = (Rig::new(4, 1, 1), FaultyDisk::default());
+        let file = pool.attach_storage(OTHER, disk.clone(), PLAIN)?;
+        file.set_len(100)?;
+        let reader = pool.read_owned(id_in(OTHER, 0))?;
+        let dawdler = Arc::new(Dawdler(Barrier::new(2)));
+        let mut writer = Box::pin(pool.write_async(reader.id()));
+        let waker = dawdler.clone().into();
+        let poll = writer.as_mut().poll(&mut Context::from_waker(&waker));
+        assert!(poll.is_pending());
+        let outcome = thread::scope(|scope| {
+            let call = spawn_blocked(scope, &pool, || call(file));
+            // By then it no longer wakes on a timer.
+            linger();
+            scope.spawn(|| drop(reader));
+            dawdler.0.wait();
+            drop(writer);
+            when_unpinned(|| pool.detach(OTHER));
+            let attached = pool.attach_storage(OTHER, disk.clone(), PLAIN);
+            dawdler.0.wait();
+            attached.and(call.join().unwrap())
+        });
+        match outcome {
+            Ok(()) => assert_eq!(file.len()?, 110),
+            refused => assert_fails!(refused, Error::FileNotAttached(_)),
+        }
     }
     Ok(())
 }
