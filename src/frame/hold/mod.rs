@@ -1,7 +1,8 @@
 //! The tokens behind guards and pins.
 //!
 //! A latch's `drop` is a few instructions and one rare call. Were it longer, the compiler would not
-//! inline it where a panic unwinds, and would keep every guard in memory for that call.
+//! inline it where a panic unwinds, and would keep every guard in memory for that call. One more
+//! operation is too many: see what `-C remark=inline` says of a guard's `drop_in_place`.
 
 pub mod acquire;
 pub mod lifecycle;
@@ -163,8 +164,7 @@ pub(crate) struct Exclusive<'a> {
     bytes: PageBytes<'a>,
     /// The latch word's value after the release.
     unlocked: Snapshot,
-    /// The frame's id, above the flags of the status word that call for [`end_write`]: all of them
-    /// if there is no slot.
+    /// The frame's id, above the least status that calls for [`end_write`]: 0 if there is no slot.
     ending: u64,
 }
 
@@ -177,8 +177,8 @@ impl<'a> Exclusive<'a> {
         bytes: PageBytes<'a>,
         unlocked: Snapshot,
     ) -> Self {
-        let flags = slot.map_or(u32::MAX, |_| MAY_HAVE_SLEEPERS);
-        let ending = u64::from(frame.id().0) << u32::BITS | u64::from(flags);
+        let limit = slot.map_or(0, |_| MAY_HAVE_SLEEPERS);
+        let ending = u64::from(frame.id().0) << u32::BITS | u64::from(limit);
         let slot = slot.unwrap_or(&frame.frames.no_slot);
         Self {
             frame,
@@ -243,7 +243,7 @@ impl Drop for Exclusive<'_> {
         self.frame.descriptor.latch.unlock_to(self.unlocked);
         self.slot.clear();
         barrier::light();
-        if (self.frame.descriptor.status.peek()).has_any(self.ending as u32) {
+        if (self.frame.descriptor.status.peek()).reaches(self.ending as u32) {
             end_write(self.frame.frames, self.ending);
         }
     }
@@ -253,7 +253,7 @@ impl Drop for Exclusive<'_> {
 #[cold]
 #[inline(never)]
 fn end_write(frames: &Frames, ending: u64) {
-    if ending as u32 == u32::MAX {
+    if ending as u32 == 0 {
         frames.end_hold_without_slot();
     }
     frames.get(FrameId((ending >> u32::BITS) as u32)).released();

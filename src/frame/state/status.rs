@@ -8,7 +8,7 @@ use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 const PIN_BITS: u32 = 20;
-const FLAG_BITS: u32 = 9;
+const FLAG_BITS: u32 = 6;
 const SAVES_SHIFT: u32 = PIN_BITS + FLAG_BITS;
 
 const PINS: u64 = (1 << PIN_BITS) - 1;
@@ -20,22 +20,21 @@ const RESERVED: u64 = OPEN << 1;
 const DIRTY: u64 = OPEN << 2;
 /// A write of the page is in flight.
 const WRITING: u64 = OPEN << 3;
-/// Someone sleeps until the frame changes.
-const SLEEPERS: u64 = OPEN << 4;
 /// A starving waiter has the next turn at the latch, and newcomers must queue.
-const GATED: u64 = OPEN << 5;
-/// A release must run a real fence before it trusts `SLEEPERS`.
-const FENCED: u64 = OPEN << 6;
+const GATED: u64 = OPEN << 4;
 /// The page's file takes no changes.
-const READ_ONLY: u64 = OPEN << 7;
-/// The frame has had a page. From then on some flag is always set.
-const USED: u64 = OPEN << 8;
-pub const MAY_HAVE_SLEEPERS: u32 = (SLEEPERS | FENCED) as u32;
+const READ_ONLY: u64 = OPEN << 5;
 /// Writes that succeeded, modulo its width.
-const SAVES: u64 = (1 << VERSION_SHIFT) - (1 << SAVES_SHIFT);
+const SAVES: u64 = SLEEPERS - (1 << SAVES_SHIFT);
+/// Someone sleeps until the frame changes.
+const SLEEPERS: u64 = FENCED >> 1;
+/// A release must run a real fence before it trusts `SLEEPERS`.
+const FENCED: u64 = 1 << (VERSION_SHIFT - 1);
+/// The low half of the word [reaches](Snapshot::reaches) this if either of those two is set.
+pub const MAY_HAVE_SLEEPERS: u32 = SLEEPERS as u32;
 const VERSION: u64 = u64::MAX << VERSION_SHIFT;
 
-const _: () = assert!(USED < 1 << SAVES_SHIFT && SAVES_SHIFT + 2 <= VERSION_SHIFT);
+const _: () = assert!(READ_ONLY < 1 << SAVES_SHIFT && SAVES >> SAVES_SHIFT >= 3);
 
 /// One value of the word.
 #[derive(Clone, Copy)]
@@ -106,8 +105,8 @@ impl Snapshot {
     }
 
     #[inline(always)]
-    pub fn has_any(self, flags: u32) -> bool {
-        self.0 as u32 & flags != 0
+    pub fn reaches(self, limit: u32) -> bool {
+        self.0 as u32 >= limit
     }
 
     /// At least how many writes have succeeded since `earlier`.
@@ -162,7 +161,7 @@ impl Status {
     /// From empty to reserved.
     pub fn reserve_empty(&self, fenced: bool, read_only: bool) {
         let flags = (u64::from(fenced) * FENCED) | (u64::from(read_only) * READ_ONLY);
-        self.0.fetch_or(USED | RESERVED | flags, AcqRel);
+        self.0.fetch_or(RESERVED | flags, AcqRel);
     }
 
     /// From open to reserved.

@@ -292,7 +292,7 @@ impl Frame<'_> {
     /// Follows every change of the status word that someone may wait for.
     #[inline(always)]
     pub(super) fn status_changed(self, status: status::Snapshot) {
-        if status.has_any(status::MAY_HAVE_SLEEPERS) {
+        if status.reaches(status::MAY_HAVE_SLEEPERS) {
             self.wake();
         }
     }
