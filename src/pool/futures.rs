@@ -1,6 +1,5 @@
 //! The calls for async code, on any executor.
 
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -16,6 +15,18 @@ use crate::replacer::Access;
 
 /// A request that has left the hit path.
 type Waiting<'a, H> = Pin<Box<dyn Future<Output = Result<H>> + Send + 'a>>;
+
+/// Like [`std::future::PollFn`], which the compiler would not inline with a hit inside.
+struct InlinePoll<F>(F);
+
+impl<T, F: FnMut(&mut Context<'_>) -> Poll<T> + Unpin> Future for InlinePoll<F> {
+    type Output = T;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        self.0(context)
+    }
+}
 
 impl BufferPool {
     /// Like [`read`](Self::read), but it never blocks the executor on I/O or on a latch, and its
@@ -94,13 +105,13 @@ impl BufferPool {
     fn hold_future<'a, H: Hold<'a>, G>(
         &'a self,
         id: PageId,
-        wait: impl Fn(&'a Self, PageId) -> Waiting<'a, H> + Copy,
-        guard: impl Fn(&'a Self, H) -> G,
+        wait: impl Fn(&'a Self, PageId) -> Waiting<'a, H> + Copy + Unpin,
+        guard: impl Fn(&'a Self, H) -> G + Unpin,
     ) -> impl Future<Output = Result<G>> {
         let mut waiting = None;
-        poll_fn(
+        InlinePoll(
             #[inline(always)]
-            move |context| {
+            move |context: &mut Context<'_>| {
                 if waiting.is_none()
                     && let Some(hold) = H::hit(&self.frames, id, Holder::Anyone, Usage::NORMAL)
                 {
