@@ -233,6 +233,11 @@ impl Allocation {
         }
     }
 
+    /// Whether a map that is stored, or will be, may show the page as written.
+    pub(super) fn may_be_recorded(&self, number: u64) -> bool {
+        self.state(number) == PageState::Written || number < self.books.lock().recorded_end
+    }
+
     /// The most pages that can have been written and are live.
     pub(super) fn stored_pages(&self) -> u64 {
         self.live_pages().min(self.written_end())

@@ -192,6 +192,53 @@ fn a_page_torn_by_a_failed_write_is_whole_again_after_a_discard() {
     assert_eq!(get(&pool, 1).unwrap(), 2);
 }
 
+/// A pool whose stored map calls page 1 written. A failed write has torn that page, which was
+/// deleted before or after that, and maybe created again.
+fn torn_and_deleted(deleted_first: bool, reused: bool) -> (BufferPool, FaultyDisk) {
+    let (pool, disk) = faulty_pool(builder(4, true), 2);
+    let delete = || {
+        pool.delete(1.into()).unwrap();
+        assert!(!reused || create(&pool, 2).unwrap() == 1);
+    };
+    deleted_first.then(delete);
+    put(&pool, 1, 2).unwrap();
+    let torn = Fault::FailAfter(SECTOR, ErrorKind::Other);
+    let _ = disk.fault_nth(0, torn, |call| {
+        call.op == Op::Write && call.covers(page_offset(1))
+    });
+    assert!(pool.flush(1.into()).is_err());
+    (!deleted_first).then(delete);
+    (pool, disk)
+}
+
+#[test]
+fn a_torn_page_that_a_crash_would_bring_back_is_mended_before_its_record_goes() {
+    for (deleted_first, reused) in [(true, true), (false, true), (false, false)] {
+        let (pool, disk) = torn_and_deleted(deleted_first, reused);
+        for version in 2..600 {
+            put(&pool, 0, version).unwrap();
+            pool.flush(0.into()).unwrap();
+        }
+        assert_all(&open_image(disk.disk.image()).unwrap(), [1], 2);
+    }
+}
+
+#[test]
+fn a_page_that_cannot_be_mended_stops_no_write_if_it_is_deleted_or_lacks_space() {
+    for (reused, kind, stops) in [
+        (false, ErrorKind::Other, false),
+        (true, ErrorKind::StorageFull, false),
+        (true, ErrorKind::Other, true),
+    ] {
+        let (pool, disk) = torn_and_deleted(false, reused);
+        disk.set_rule(move |call| {
+            (call.op == Op::Write && call.covers(page_offset(1))).then_some(Fault::Fail(kind))
+        });
+        put(&pool, 0, 2).unwrap();
+        assert_eq!(pool.flush(0.into()).is_err(), stops);
+    }
+}
+
 #[test]
 fn a_storage_that_panics_or_makes_no_progress_gives_an_error() {
     let (pool, disk) = faulty_pool(builder(8, true), 8);

@@ -115,13 +115,9 @@ impl Doublewrite {
 
         // On a full disk only the first slots can be written, and maybe few.
         let retry = |batch: &mut _| self.write_recorded(target, batch, true, store_summary);
-        let is_full = matches!(
-            error.kind(),
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded
-        );
-        if is_full && place.slot > 0 {
+        if is_full(&error) && place.slot > 0 {
             retry(batch)
-        } else if is_full && batch.len() > 1 {
+        } else if is_full(&error) && batch.len() > 1 {
             batch.halves().iter_mut().try_for_each(retry)
         } else {
             Err(channel.write_error(first, error))
@@ -260,10 +256,33 @@ fn write_home(target: Target<'_>, batch: &mut WriteBatch) -> Result<()> {
     (target.channel).write_pages(batch, |number| target.header.page_offset(number))
 }
 
+fn is_full(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+    )
+}
+
+/// Repairs the torn pages of a record. That includes those that were deleted, and maybe created
+/// again, since a crash can bring them back.
 fn restore(target: Target<'_>, seq: u64, slots: Range<u32>) -> io::Result<()> {
     let (device, header) = (&*target.channel.device, target.header);
-    let mut copies = Copies::read(device, header, slots, seq - 1)?;
-    let is_written = |number| target.allocation.state(number) == PageState::Written;
-    copies.keep_repairs(device, header, is_written)?;
-    copies.restore(device, header)
+    for (number, image) in Copies::read(device, header, slots, seq - 1)?.images {
+        let mend = || match record::is_torn(device, header, number)? {
+            true => record::repair(device, header, number, &image),
+            false => Ok(()),
+        };
+        if target.allocation.may_be_recorded(number)
+            && let Err(error) = mend()
+        {
+            match target.allocation.state(number) {
+                // Deleting a page is the way out when its place cannot be written.
+                PageState::Free => {}
+                // Its place is a hole, so no map calls it written.
+                PageState::Blank if is_full(&error) => {}
+                PageState::Blank | PageState::Written => return Err(error),
+            }
+        }
+    }
+    Ok(())
 }

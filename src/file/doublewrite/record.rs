@@ -94,13 +94,9 @@ impl Copies {
         header: &Header,
         needed: impl Fn(u64) -> bool,
     ) -> io::Result<()> {
-        let mut home = AlignedBuf::zeroed(header.page_size);
         for (number, image) in std::mem::take(&mut self.images) {
-            if needed(number) {
-                let count = device.read(&mut home, header.page_offset(number))?;
-                if count < home.len() || !header.address(Kind::Page, number).matches(&mut home) {
-                    self.images.insert(number, image);
-                }
+            if needed(number) && is_torn(device, header, number)? {
+                self.images.insert(number, image);
             }
         }
         Ok(())
@@ -108,11 +104,24 @@ impl Copies {
 
     /// Writes each image to its page's own place.
     pub(in crate::file) fn restore(&self, device: &Device, header: &Header) -> io::Result<()> {
-        self.images.iter().try_for_each(|(number, image)| {
-            event!(device.foreign(), WARN, file = %header.id, page = number, "repairing a torn page");
-            device.write(image, header.page_offset(*number))
-        })
+        (self.images.iter()).try_for_each(|(number, image)| repair(device, header, *number, image))
     }
+}
+
+pub(super) fn is_torn(device: &Device, header: &Header, number: u64) -> io::Result<bool> {
+    let mut home = AlignedBuf::zeroed(header.page_size);
+    let count = device.read(&mut home, header.page_offset(number))?;
+    Ok(count < home.len() || !header.address(Kind::Page, number).matches(&mut home))
+}
+
+pub(super) fn repair(
+    device: &Device,
+    header: &Header,
+    number: u64,
+    image: &[u8],
+) -> io::Result<()> {
+    event!(device.foreign(), WARN, file = %header.id, page = number, "repairing a torn page");
+    device.write(image, header.page_offset(number))
 }
 
 fn entries(descriptor: &[u8]) -> impl Iterator<Item = (u64, u32)> {
