@@ -45,15 +45,9 @@ impl PageFile {
 }
 
 impl Length<'_> {
-    pub(crate) fn get(&self) -> u64 {
-        self.file.len()
-    }
-
-    /// Makes page `number` exist, and leaves the length to [`extend_to`](Self::extend_to).
+    /// Makes page `number` exist, and leaves the length to [`extend_to`](Self::extend_to). The
+    /// caller keeps the file attached.
     pub(crate) fn make_room(&self, number: u64) -> Result<()> {
-        if number < self.file.page_count() {
-            return Ok(());
-        }
         match self.file.make_room(self.channel, number)? {
             Ok(_) | Err(Refusal::Live) => Ok(()),
             Err(Refusal::TooFar) => {

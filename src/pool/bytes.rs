@@ -4,7 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::PoolFile;
 use crate::error::{Error, Result};
+use crate::frame::{Exclusive, Holder};
 use crate::page_id::PageId;
+use crate::replacer::Access;
 
 /// How long a truncation waits for the pages that it drops, which other calls latch for a copy.
 const TRUNCATION_GRACE: Duration = Duration::from_secs(1);
@@ -73,7 +75,8 @@ impl PoolFile<'_> {
             buf[done..done + part].copy_from_slice(&page[start..start + part]);
             done += part;
         }
-        Ok(done)
+        // A cut within a page leaves zeros there, which are not the file's.
+        self.before_end(done, offset)
     }
 
     /// Writes all of `buf` to a [plain](crate::Layout::Plain) file at a byte offset. The file grows
@@ -94,7 +97,10 @@ impl PoolFile<'_> {
             let (number, start) = self.split(offset);
             let (part, rest) = buf.split_at(buf.len().min(page_size - start));
             let id = self.page(number)?;
-            file.pages.change_by_bytes()?.make_room(number)?;
+            if number >= file.pages.page_count() {
+                let _attached = file.keep_attached()?;
+                file.pages.change_by_bytes()?.make_room(number)?;
+            }
             let latched = match part.len() == page_size {
                 true => self.pool.overwrite(id),
                 false => self.pool.write(id),
@@ -135,12 +141,14 @@ impl PoolFile<'_> {
     }
 
     /// Cuts a [plain](crate::Layout::Plain) file to `len` bytes, or extends it with zeros. The
-    /// storage gets the length at once, and the next checkpoint makes it durable.
+    /// storage gets the length at once, and the next checkpoint makes it durable. On the way there
+    /// the length can be `len` rounded up to a whole page.
     ///
     /// # Errors
     /// [`WrongLayout`](Error::WrongLayout); [`PagePinned`](Error::PagePinned) if a page that would
-    /// go stays held for a second, and then nothing changes; or an I/O error, after which the length
-    /// may be `len` rounded up to a whole page.
+    /// go stays held for a second, and then nothing changes; or an I/O error, or one of
+    /// [`write`](super::BufferPool::write) for the new last page, after which the length may stay
+    /// rounded up.
     pub fn set_len(&self, len: u64) -> Result<()> {
         let (number, tail) = self.split(len);
         // It starts again when another thread has moved the end, or attached the file anew.
@@ -150,21 +158,19 @@ impl PoolFile<'_> {
             if tail == 0 {
                 return self.set_page_count_patiently(number);
             }
-            let shrinks = len < length.get();
             if self.page_count()? != number + 1 {
                 self.set_page_count_patiently(number + 1)?;
             }
-            let mut last = match self.pool.write(self.page(number)?) {
+            let latched = (self.pool).hold(self.page(number)?, Holder::Thread, Access::Normal);
+            let mut last: Exclusive<'_> = match latched {
                 Err(Error::PageNotFound(_)) => continue,
                 Ok(_) if file.is_detached() => continue,
                 last => last?,
             };
-            if shrinks {
-                // A copy with the old tail that was written after the cut would undo it.
-                last.flush()?;
-            }
+            // A copy with the old tail that was written after the cut would undo it.
+            last.wait_for_save();
             if length.set_in_last_page(len)? {
-                last[tail..].fill(0);
+                last.bytes_mut()[tail..].fill(0);
                 return Ok(());
             }
         }

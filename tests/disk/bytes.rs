@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
 use std::{fs, thread};
 
 use pagepool::{Builder, Error, FileOptions, Layout};
@@ -9,7 +10,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use crate::common::*;
-use crate::support::{FaultyDisk, Image, Op, PowerCuts, SimDisk};
+use crate::support::{FaultyDisk, Image, Op, PowerCuts, SimDisk, eventually};
 
 const PLAIN: FileOptions = FileOptions::new().layout(Layout::Plain);
 
@@ -145,6 +146,50 @@ fn a_write_in_flight_does_not_undo_a_cut() {
     file.set_len(20).unwrap();
     file.flush().unwrap();
     assert!(disk.disk.image().bytes(0, PAGE) == [[7; 10], [0; 10]].concat());
+}
+
+#[test]
+fn a_save_that_waits_for_the_log_does_not_undo_a_longer_length() {
+    let log = Arc::new(Barrier::new(2));
+    let (hook, first) = (Arc::clone(&log), AtomicBool::new(true));
+    let settings = plain(4).write_ahead_log(move |_| {
+        if first.swap(false, SeqCst) {
+            hook.wait();
+            hook.wait();
+        }
+        Ok(())
+    });
+    let pool = settings.open_storage(SimDisk::default()).unwrap();
+    let file = pool.main_file();
+    file.set_len(100).unwrap();
+    let mut page = pool.write(0.into()).unwrap();
+    page[200] = 7;
+    page.set_lsn(1.into());
+    drop(page);
+    thread::scope(|scope| {
+        scope.spawn(|| pool.flush(0.into()).unwrap());
+        log.wait();
+        scope.spawn(|| file.set_len(110).unwrap());
+        // Gives a call that does not wait the time to overtake the save.
+        thread::sleep(std::time::Duration::from_millis(20));
+        log.wait();
+    });
+    assert_eq!(file.len().unwrap(), 110);
+}
+
+#[test]
+fn a_read_that_a_cut_overtakes_ends_with_the_file() {
+    let pool = plain(4).open_storage(SimDisk::default()).unwrap();
+    let file = pool.main_file();
+    file.write_at(&[7; 2 * PAGE], 0).unwrap();
+    let first_page = pool.write(0.into()).unwrap();
+    thread::scope(|scope| {
+        let read = scope.spawn(|| file.read_at(&mut [0; 2 * PAGE], 0).unwrap());
+        eventually("the read waits", || pool.snapshot().latch_waits > 0);
+        file.set_len(PAGE as u64 + 10).unwrap();
+        drop(first_page);
+        assert_eq!(read.join().unwrap(), PAGE + 10);
+    });
 }
 
 #[test]
