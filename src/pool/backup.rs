@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::PoolFile;
 use crate::error::{Error, Result};
-use crate::file::{Backup, PageFile, StoredImage, backup_error};
+use crate::file::{Backup, Layout, PageFile, StoredImage, backup_error};
 use crate::page_id::PageId;
 use crate::storage::{Device, Draft, Storage};
 
@@ -101,8 +101,14 @@ impl PoolFile<'_> {
     /// False if the page is gone.
     fn add(&self, backup: &mut Backup, file: &Arc<PageFile>, first: StoredImage) -> Result<bool> {
         let id = first.page;
-        // A write may have overlapped a read that failed.
-        let again = (0..REREADS).flat_map(|_| file.read_stored(&[id]));
+        // A write may have overlapped a read that failed. In a plain file none can, and a page that
+        // was torn since would pass for whole.
+        let rereads = if file.layout() == Layout::Plain {
+            0
+        } else {
+            REREADS
+        };
+        let again = (0..rereads).flat_map(|_| file.read_stored(&[id]));
         for stored in std::iter::once(first).chain(again) {
             match stored.outcome {
                 Ok(lsn) => {

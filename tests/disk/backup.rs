@@ -1,5 +1,6 @@
 //! Copies of files that are in use.
 
+use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -223,6 +224,40 @@ fn a_page_whose_write_is_half_done_or_has_failed_is_copied_whole() {
             2,
         );
     }
+}
+
+#[test]
+fn a_plain_page_that_is_torn_after_a_failed_read_is_copied_whole() {
+    let options = FileOptions::new().layout(Layout::Plain);
+    let (disk, target) = (FaultyDisk::default(), SimDisk::default());
+    let pool = with(&options, 4).open_storage(disk.clone()).unwrap();
+    create_pages(&pool, 200);
+    pool.checkpoint().unwrap();
+    let reads = disk.count(Op::Read);
+    let (tried, torn) = (Mutex::new(BTreeSet::new()), AtomicBool::new(false));
+    disk.set_rule(move |call| match call.op {
+        Op::Write if !torn.swap(true, SeqCst) => Some(Fault::FailAfter(PAGE / 2, ErrorKind::Other)),
+        Op::Read if tried.lock().unwrap().insert(call.offset) => {
+            Some(Fault::Fail(ErrorKind::Other))
+        }
+        _ => None,
+    });
+    thread::scope(|scope| {
+        let backup = scope.spawn(|| pool.main_file().backup_to_storage(target.clone()));
+        while disk.count(Op::Read) == reads {
+            thread::yield_now();
+        }
+        put(&pool, 199, 2).unwrap();
+        let flushed = pool.flush(199.into());
+        // The write that fails may also be one of the backup's.
+        match backup.join().unwrap() {
+            Ok(()) => {
+                let copy = with(&options, 4).open_storage(target.clone()).unwrap();
+                assert!(matches!(get(&copy, 199), Ok(1 | 2)));
+            }
+            Err(error) => assert!(flushed.is_ok() && matches!(error, Error::Io { .. })),
+        }
+    });
 }
 
 #[test]
