@@ -18,7 +18,6 @@ pub(super) fn crc32c(bytes: &[u8]) -> u32 {
 #[cfg(target_arch = "x86_64")]
 mod avx2 {
     use std::arch::x86_64::*;
-    use std::sync::LazyLock;
 
     use bytemuck::pod_read_unaligned as load;
 
@@ -31,14 +30,11 @@ mod avx2 {
 
     #[inline]
     pub(super) fn is_best() -> bool {
-        static IS_BEST: LazyLock<bool> = LazyLock::new(|| {
-            is_x86_feature_detected!("sse4.2")
-                && is_x86_feature_detected!("pclmulqdq")
-                && is_x86_feature_detected!("avx2")
-                && is_x86_feature_detected!("vpclmulqdq")
-                && !is_x86_feature_detected!("avx512vl")
-        });
-        *IS_BEST
+        is_x86_feature_detected!("sse4.2")
+            && is_x86_feature_detected!("pclmulqdq")
+            && is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("vpclmulqdq")
+            && !is_x86_feature_detected!("avx512vl")
     }
 
     /// The factor that moves a value `bytes` further from the end of a message. A product of
