@@ -244,6 +244,19 @@ fn cutting_off_padding_spares_a_page_that_is_being_appended() {
 }
 
 #[test]
+fn whoever_sees_a_longer_length_finds_its_pages() {
+    model(3, || {
+        let (file, _) = open_plain();
+        let look = |file: &PageFile| {
+            let len = file.byte_len()?;
+            assert!(len <= file.page_count() * PAGE as u64);
+            Ok(())
+        };
+        all_succeed(together(&file, look, |it| it.set_page_count(2, |_| Ok(()))));
+    });
+}
+
+#[test]
 fn a_map_calls_a_page_written_only_once_it_is_durable() {
     model(3, || {
         let (file, disk, header) = open_checked(false);

@@ -162,15 +162,16 @@ impl Plain {
         if pages < self.page_count() {
             drop_cached(&mut || {
                 self.pages.store(pages, Ordering::Release);
-                self.len.store(self.offset(pages), Ordering::Release);
+                self.len.fetch_min(self.offset(pages), Ordering::Release);
                 *uncut = true;
             })?;
-            return self.finish_cut(channel, &mut uncut);
+            // It is shorter if a write by bytes has added pages and not filled them.
+            if self.len() == self.offset(pages) {
+                return self.finish_cut(channel, &mut uncut);
+            }
         }
         self.finish_cut(channel, &mut uncut)?;
-        self.resize(channel, self.offset(pages))?;
-        self.pages.store(pages, Ordering::Release);
-        Ok(())
+        self.resize(channel, self.offset(pages))
     }
 
     /// Moves the end within the last page, which the caller has latched and which is not being
@@ -191,11 +192,14 @@ impl Plain {
         Ok(())
     }
 
-    /// Sets the storage's size and, if that works, the length.
+    /// Sets the storage's size and, if that works, the length. The caller holds `uncut`, and no page
+    /// goes by this.
     fn resize(&self, channel: &Channel, len: u64) -> Result<()> {
         let _resizing = self.resizing.lock();
         let _writing = self.writing.read();
         self.set_size(channel, len)?;
+        // First, so that whoever sees the length finds its pages.
+        (self.pages).store(len.div_ceil(self.page_size), Ordering::Release);
         self.len.store(len, Ordering::Release);
         Ok(())
     }

@@ -62,7 +62,7 @@ impl PoolFile<'_> {
 
     #[inline(never)]
     fn read_pages(&self, buf: &mut [u8], offset: u64) -> Result<usize> {
-        let count = self.before_end(buf.len(), offset)?;
+        let mut count = self.before_end(buf.len(), offset)?;
         let mut done = 0;
         while done < count {
             let (number, start) = self.split(offset + done as u64);
@@ -71,12 +71,13 @@ impl PoolFile<'_> {
                 Err(Error::PageNotFound(_)) => break,
                 page => page?,
             };
+            // A cut within this page has left zeros, which are not the file's.
+            count = self.before_end(count, offset)?.max(done);
             let part = (page.len() - start).min(count - done);
             buf[done..done + part].copy_from_slice(&page[start..start + part]);
             done += part;
         }
-        // A cut within a page leaves zeros there, which are not the file's.
-        self.before_end(done, offset)
+        Ok(done)
     }
 
     /// Writes all of `buf` to a [plain](crate::Layout::Plain) file at a byte offset. The file grows

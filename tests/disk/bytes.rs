@@ -178,6 +178,37 @@ fn a_save_that_waits_for_the_log_does_not_undo_a_longer_length() {
 }
 
 #[test]
+fn a_slow_cut_to_an_old_length_does_not_take_a_later_page() {
+    let disk = FaultyDisk::default();
+    let pool = plain(2).open_storage(disk.clone()).unwrap();
+    let (file, size) = (pool.main_file(), PAGE as u64);
+    file.set_len(2 * size).unwrap();
+    file.write_at(&[7; 100], 2 * size).unwrap();
+    // This leaves the file more pages than its length needs.
+    let pins = [0, 2].map(|page| pool.pin(page.into()).unwrap());
+    file.write_at(&[7], 9 * size).unwrap_err();
+    drop(pins);
+
+    let stall = disk.stall(|call| call.op == Op::SetSize && call.offset % PAGE as u64 != 0);
+    thread::scope(|scope| {
+        scope.spawn(|| pool.flush(2.into()).unwrap());
+        stall.wait_for(1);
+        scope.spawn(|| file.set_len(5 * size).unwrap());
+        eventually("the pages go", || file.page_count().unwrap() == 5);
+        scope.spawn(|| {
+            file.write_at(&[8; PAGE], 3 * size).unwrap();
+            pool.flush(3.into()).unwrap();
+        });
+        // Gives a write that does not wait the time to overtake the cut.
+        thread::sleep(std::time::Duration::from_millis(20));
+        drop(stall);
+    });
+    file.checkpoint().unwrap();
+    assert_eq!(disk.disk.image().size(), 5 * size);
+    assert!(disk.disk.image().bytes(3 * size, PAGE) == [8; PAGE]);
+}
+
+#[test]
 fn a_read_that_a_cut_overtakes_ends_with_the_file() {
     let pool = plain(4).open_storage(SimDisk::default()).unwrap();
     let file = pool.main_file();
