@@ -64,6 +64,8 @@ impl PoolFile<'_> {
         let mut tears = file.unnoticed_tears();
         // Whatever grows the file from here on is later than the call, and may not be stored yet.
         let (mut len, count) = (file.byte_len().ok(), file.page_count());
+        let size = file.page_size() as u64;
+        let whole_pages = len.map_or(count, |len| len / size);
         self.flush()?;
         let mut backup = Backup::begin(file, target)?;
         let pages = (0..count).filter_map(|number| PageId::new(self.id, number));
@@ -84,7 +86,19 @@ impl PoolFile<'_> {
             for stored in images {
                 let number = stored.page.number();
                 // A plain file lacks a page only after a truncation, where the copy then ends too.
-                if (len.is_none() || number == end) && self.add(&mut backup, file, stored)? {
+                if len.is_some() && number != end {
+                    continue;
+                }
+                let is_there = match number < whole_pages {
+                    true => self.add(&mut backup, file, stored)?,
+                    // A partial page is whole only with the length that it has under its latch.
+                    false => self.add_latched(&mut backup, stored.page, || {
+                        if len >= Some(number * size) {
+                            len = file.byte_len().ok().min(Some((number + 1) * size));
+                        }
+                    })?,
+                };
+                if is_there {
                     end = number + 1;
                 }
             }
@@ -95,7 +109,7 @@ impl PoolFile<'_> {
                 return Err(Error::FileNotAttached(self.id));
             }
         }
-        backup.finish(len.map(|len| len.min(end * file.page_size() as u64)))
+        backup.finish(len.map(|len| len.min(end * size)))
     }
 
     /// False if the page is gone.
@@ -120,12 +134,23 @@ impl PoolFile<'_> {
             }
         }
         // The pool has the page whole, or else the real error.
+        self.add_latched(backup, id, || ())
+    }
+
+    /// Adds the page as the pool has it, and runs `meanwhile` under its latch. False if it is gone.
+    fn add_latched(
+        &self,
+        backup: &mut Backup,
+        id: PageId,
+        meanwhile: impl FnOnce(),
+    ) -> Result<bool> {
         let page = match self.pool.read(id) {
             Err(Error::PageNotFound(_)) => return Ok(false),
             page => page?,
         };
         // Like the file, the copy must never be ahead of the log.
         page.flush()?;
+        meanwhile();
         let (bytes, lsn) = (page.to_vec(), page.lsn());
         drop(page);
         backup.add(id, &bytes, lsn).map(|()| true)

@@ -261,6 +261,36 @@ fn a_plain_page_that_is_torn_after_a_failed_read_is_copied_whole() {
 }
 
 #[test]
+fn a_partial_last_page_is_copied_with_the_length_that_goes_with_it() {
+    let options = FileOptions::new().layout(Layout::Plain);
+    let pool = with(&options, 4).open_storage(SimDisk::default()).unwrap();
+    let (file, last) = (pool.main_file(), (1 << 20) / PAGE as u64 + 1);
+    let start = last * PAGE as u64;
+    let tail_of = |copy: &FaultyDisk| {
+        let image = copy.disk.image();
+        image.bytes(start, (image.size() - start) as usize)
+    };
+
+    file.write_at(&vec![1; start as usize + 100], 0).unwrap();
+    pool.write(last.into()).unwrap().fill(7);
+    let copy = FaultyDisk::default();
+    file.backup_to_storage(copy.clone()).unwrap();
+    assert!(tail_of(&copy) == [7; PAGE]);
+
+    file.set_len(start + 100).unwrap();
+    let copy = FaultyDisk::default();
+    let before_the_read = copy.stall(|call| call.op == Op::Write);
+    thread::scope(|scope| {
+        scope.spawn(|| file.backup_to_storage(copy.clone()).unwrap());
+        before_the_read.wait_for(1);
+        file.write_at(&[8; 100], start + 50).unwrap();
+        file.flush().unwrap();
+        drop(before_the_read);
+    });
+    assert!(tail_of(&copy) == [&[7; 50][..], &[8; 100]].concat());
+}
+
+#[test]
 fn a_power_cut_leaves_a_whole_copy_or_none() {
     let pool = open_image(image_of(40)).unwrap();
     let target = SimDisk::recording(Image::default());
