@@ -53,10 +53,15 @@ impl PageFile {
     #[cold]
     #[inline(never)]
     fn read_mended(&self, page: PageId, image: &mut [u8]) -> Result<Lsn> {
-        match &self.format {
-            Format::Checked(file) if file.try_mend(&self.channel) => self.read_once(page, image),
-            _ => Err(Error::PageDamaged(page)),
+        match self.try_mend() {
+            true => self.read_once(page, image),
+            false => Err(Error::PageDamaged(page)),
         }
+    }
+
+    /// Whether the pages that failed writes tore are whole again now. A queued read does not try this.
+    pub(crate) fn try_mend(&self) -> bool {
+        matches!(&self.format, Format::Checked(file) if file.try_mend(&self.channel))
     }
 
     #[inline(always)]

@@ -12,7 +12,7 @@ use std::task::Poll;
 use super::BufferPool;
 use super::handoffs::{Handoffs, Ticket};
 use super::mailbox::{Sender, mailbox};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::PageSink;
 use crate::foreign::Foreign;
 use crate::frame::{Event, Frame, Hold, Holder, Loading, Patience, Refusal, Request};
@@ -85,6 +85,17 @@ impl BufferPool {
         }
     }
 
+    /// Whether a page that came damaged is worth another read.
+    async fn try_mend(&self, page: PageId) -> Result<bool> {
+        let file = self.core.files.get(page.file())?;
+        let mend = move |sender: Sender<bool>| {
+            let mended = (file.keep_attached()).map(|_attached| file.pages.try_mend());
+            drop(file);
+            sender.leave(|| mended);
+        };
+        self.threads.for_frames.run(mend).await
+    }
+
     /// Holds a page by way of `acquire`, which is [`Frame::read`] or [`Frame::write`].
     pub(super) async fn fetch_async<'a, H: Hold<'a>, F: Future<Output = Result<H, Refusal>>>(
         &'a self,
@@ -92,7 +103,7 @@ impl BufferPool {
         acquire: impl Fn(Frame<'a>, Request) -> F,
     ) -> Result<H> {
         let (patience, holder) = (Patience::Yield, Holder::Anyone);
-        let (mut has_missed, mut _pin) = (false, None);
+        let (mut has_missed, mut has_mended, mut _pin) = (false, false, None);
         loop {
             if let Some(frame) = self.core.find(page) {
                 let outcome = acquire(frame, Request::new(page, patience, holder)).await;
@@ -109,6 +120,12 @@ impl BufferPool {
                 Ok(Miss::Loaded(ticket)) => (has_missed, _pin) = (true, ticket),
                 Ok(Miss::LookAgain) => {}
                 Err(error) if self.handoffs.is_false_alarm(&error, &self.frames) => {}
+                Err(Error::PageDamaged(_)) if !has_mended => {
+                    has_mended = self.try_mend(page).await?;
+                    if !has_mended {
+                        return Err(Error::PageDamaged(page));
+                    }
+                }
                 Err(error) => return Err(error),
             }
         }

@@ -11,7 +11,7 @@ use pagepool::{Error, FileId, Result};
 use tokio::task::{JoinSet, yield_now};
 
 use crate::rig::*;
-use crate::support::{Op, eventually};
+use crate::support::{Fault, Op, eventually};
 
 #[derive(Default)]
 struct Woken(AtomicBool);
@@ -309,5 +309,19 @@ fn a_flush_does_not_queue_behind_writers_that_wait_for_a_reader() -> Result<()> 
         flush.join().unwrap()
     })?;
     assert_eq!(pool.stored(0), 7);
+    Ok(())
+}
+
+#[test]
+fn a_future_mends_a_page_that_a_failed_write_tore() -> Result<()> {
+    let pool = Rig::checked(builder(4, 1), 2);
+    pool.checkpoint()?;
+    pool.set(1, 7)?;
+    // Only a page's own place is written alone: a record has its descriptor too.
+    let (torn, size) = (Fault::FailAfter(100, ErrorKind::Other), pool.page_size());
+    let struck = (pool.disk).fault_nth(0, torn, move |it| it.op == Op::Write && it.len == size);
+    assert!(pool.flush(id(1)).is_err() && struck());
+    pool.discard(id(1))?;
+    assert_eq!(value(&Task::run(pool.read_async(id(1)))?), 7);
     Ok(())
 }
