@@ -235,8 +235,25 @@ fn a_page_that_cannot_be_mended_stops_no_write_if_it_is_deleted_or_lacks_space()
             (call.op == Op::Write && call.covers(page_offset(1))).then_some(Fault::Fail(kind))
         });
         put(&pool, 0, 2).unwrap();
-        assert_eq!(pool.flush(0.into()).is_err(), stops);
+        match pool.flush(0.into()) {
+            Err(Error::Io { page, .. }) => assert!(stops && page == Some(1.into())),
+            outcome => assert!(!stops && outcome.is_ok()),
+        }
     }
+}
+
+#[test]
+fn a_file_whose_repair_keeps_failing_is_saved_by_a_read_only_backup() {
+    let (pool, disk) = torn_and_deleted(false, false);
+    let crashed = FaultyDisk::over(SimDisk::holding(disk.disk.image()));
+    drop(pool);
+    crashed.fail(Op::Write, ErrorKind::Other);
+    let refused = problem(builder(4, true).open_storage(crashed.clone()));
+    assert!(matches!(refused, FileProblem::Io(_)));
+    let reader = builder(4, true).file_options(FileOptions::new().read_only(true));
+    let (pool, copy) = (reader.open_storage(crashed).unwrap(), SimDisk::default());
+    pool.main_file().backup_to_storage(copy.clone()).unwrap();
+    assert_all(&open_image(copy.image()).unwrap(), [1], 2);
 }
 
 #[test]

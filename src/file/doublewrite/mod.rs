@@ -94,8 +94,8 @@ impl Doublewrite {
         let place = reserved.map_err(|error| match error {
             Error::Io {
                 op: IoOp::Write,
+                page: None,
                 error,
-                ..
             } => channel.write_error(first, error),
             other => other,
         })?;
@@ -188,7 +188,7 @@ impl Doublewrite {
             drop(ring);
             let restored = restore(target, seq, slots);
             self.end_stage(target.channel, seq, restored.is_err());
-            restored.map_err(|error| target.channel.write_error(None, error))?;
+            restored?;
             ring = self.ring.lock();
         }
         Ok(ring)
@@ -265,9 +265,11 @@ fn is_full(error: &io::Error) -> bool {
 
 /// Repairs the torn pages of a record. That includes those that were deleted, and maybe created
 /// again, since a crash can bring them back.
-fn restore(target: Target<'_>, seq: u64, slots: Range<u32>) -> io::Result<()> {
+fn restore(target: Target<'_>, seq: u64, slots: Range<u32>) -> Result<()> {
     let (device, header) = (&*target.channel.device, target.header);
-    for (number, image) in Copies::read(device, header, slots, seq - 1)?.images {
+    let copies = Copies::read(device, header, slots, seq - 1);
+    let copies = copies.map_err(|error| target.channel.write_error(None, error))?;
+    for (number, image) in copies.images {
         let mend = || match record::is_torn(device, header, number)? {
             true => record::repair(device, header, number, &image),
             false => Ok(()),
@@ -280,7 +282,7 @@ fn restore(target: Target<'_>, seq: u64, slots: Range<u32>) -> io::Result<()> {
                 PageState::Free => {}
                 // Its place is a hole, so no map calls it written.
                 PageState::Blank if is_full(&error) => {}
-                PageState::Blank | PageState::Written => return Err(error),
+                _ => return Err(target.channel.write_error(Some(number), error)),
             }
         }
     }
