@@ -21,8 +21,8 @@ impl PoolFile<'_> {
     /// The copy is what a crash could leave of the file if it were checkpointed at the call: each
     /// page that is not deleted meanwhile is there, as it was then or in a later whole version. It
     /// appears durable and complete, or not at all. Pages are read from the storage after a
-    /// [`flush`](Self::flush), and take no frames. `docs/operating.md` has the steps for an engine
-    /// with a log.
+    /// [`flush`](Self::flush), and take no frames, except a plain file's partial last page.
+    /// `docs/operating.md` has the steps for an engine with a log.
     ///
     /// The copy keeps the file's layout, id and identity, so it can be attached in the file's place.
     ///
@@ -89,7 +89,8 @@ impl PoolFile<'_> {
                 if len.is_some() && number != end {
                     continue;
                 }
-                let is_there = match number < whole_pages {
+                let is_cut = len.is_some_and(|len| len / size == number && len % size != 0);
+                let is_there = match number < whole_pages && !is_cut {
                     true => self.add(&mut backup, file, stored)?,
                     // A partial page is whole only with the length that it has under its latch.
                     false => self.add_latched(&mut backup, stored.page, || {

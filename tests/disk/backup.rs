@@ -14,7 +14,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use crate::common::*;
-use crate::support::{Fault, FaultyDisk, Image, Op, PowerCuts, SimDisk};
+use crate::support::{Call, Fault, FaultyDisk, Image, Op, PowerCuts, SimDisk};
 
 const PLAIN: FileOptions = FileOptions::new().layout(Layout::Plain);
 const LAYOUTS: [FileOptions; 2] = [FileOptions::new(), PLAIN];
@@ -288,6 +288,32 @@ fn a_partial_last_page_is_copied_with_the_length_that_goes_with_it() {
         drop(before_the_read);
     });
     assert!(tail_of(&copy) == [&[7; 50][..], &[8; 100]].concat());
+}
+
+#[test]
+fn a_page_that_a_cut_makes_partial_is_copied_with_the_length_that_goes_with_it() {
+    let options = FileOptions::new().layout(Layout::Plain);
+    let pool = Arc::new(with(&options, 4).open_storage(SimDisk::default()).unwrap());
+    pool.main_file().write_at(&vec![1; 5 << 20], 0).unwrap();
+    let (copy, start) = (FaultyDisk::default(), 4 << 20);
+    let writer = Arc::clone(&pool);
+    let change = move |call: &Call| match call.offset >> 20 {
+        0 => writer.main_file().set_len(start + 100),
+        2 => (writer.main_file().write_at(&[8; 100], start + 50)).and(writer.flush_all()),
+        _ => Ok(()),
+    };
+    let done = Mutex::new(BTreeSet::new());
+    copy.set_rule(move |call| {
+        if call.op == Op::Write && done.lock().unwrap().insert(call.offset >> 20) {
+            // A storage may not call the pool itself.
+            thread::scope(|scope| drop(scope.spawn(|| change(call).unwrap())));
+        }
+        None
+    });
+    pool.main_file().backup_to_storage(copy.clone()).unwrap();
+    let image = copy.disk.image();
+    assert_eq!(image.size(), start + 150);
+    assert!(image.bytes(start, 150) == [&[1; 50][..], &[8; 100]].concat());
 }
 
 #[test]
