@@ -147,6 +147,15 @@ impl PageFile {
             }
     }
 
+    /// Whether a page that was allocated in this attachment has surely not been written since. The
+    /// caller has its frame.
+    pub(crate) fn is_blank(&self, page: PageId) -> bool {
+        match &self.format {
+            Format::Checked(file) => file.allocation.state(page.number()) == PageState::Blank,
+            Format::Plain(file) => page.number() >= file.written_end(),
+        }
+    }
+
     /// Takes the lowest free number. The page reads as zeros until it is written.
     pub(crate) fn allocate(&self) -> Result<PageId> {
         self.check_writable()?;

@@ -4,8 +4,8 @@
 //! as direct I/O needs, so the write of a partial last page is followed by a cut.
 
 use std::io;
-// Not loom's: `by_bytes` is published by the latch of the page that it bears on, and no model takes
-// a backup.
+// Not loom's: `by_bytes` and `written_end` are published by the frame of the page that they bear on,
+// and no model takes a backup.
 use std::sync::atomic::{AtomicBool, AtomicU64 as Counter};
 use std::sync::{PoisonError, RwLock};
 
@@ -47,6 +47,9 @@ pub(super) struct Plain {
     writing: CachePadded<RwLock<()>>,
     /// Raised under `writing`.
     failed_writes: Counter,
+    /// No page from here on has been written since the open, or since it was cut off. The lock of a
+    /// page's instance orders its write before its next load.
+    written_end: Counter,
 }
 
 impl Plain {
@@ -70,6 +73,7 @@ impl Plain {
             resizing: Mutex::new(()),
             writing: CachePadded::default(),
             failed_writes: Counter::new(0),
+            written_end: Counter::new(0),
         })
     }
 
@@ -163,6 +167,7 @@ impl Plain {
             drop_cached(&mut || {
                 self.pages.store(pages, Ordering::Release);
                 self.len.fetch_min(self.offset(pages), Ordering::Release);
+                self.written_end.fetch_min(pages, Ordering::Relaxed);
                 *uncut = true;
             })?;
             // It is shorter if a write by bytes has added pages and not filled them.
@@ -221,6 +226,7 @@ impl Plain {
 
     #[inline]
     pub(super) fn write_page(&self, channel: &Channel, number: u64, image: &[u8]) -> Result<()> {
+        self.note_write(number);
         let padded = self.is_padded(number, image);
         let write = || channel.write_page(number, image, self.offset(number));
         self.write_with(channel, padded, write)
@@ -229,10 +235,23 @@ impl Plain {
     pub(super) fn write(&self, channel: &Channel, batch: &mut WriteBatch) -> Result<()> {
         let mut padded = false;
         for (index, number) in batch.numbers.iter().enumerate() {
+            self.note_write(*number);
             padded |= self.is_padded(*number, &batch.buffer[batch.slot(index)]);
         }
         let write = || channel.write_pages(batch, |number| self.offset(number));
         self.write_with(channel, padded, write)
+    }
+
+    #[inline]
+    fn note_write(&self, number: u64) {
+        if number >= self.written_end() {
+            self.written_end.fetch_max(number + 1, Ordering::Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(super) fn written_end(&self) -> u64 {
+        self.written_end.load(Ordering::Relaxed)
     }
 
     #[inline]

@@ -9,14 +9,14 @@ use super::load::Reservation;
 use super::{Core, Operation};
 use crate::error::Result;
 use crate::file::Layout;
-use crate::frame::{EmptyFrame, Exclusive, Hold, Holder};
+use crate::frame::{EmptyFrame, Exclusive, Hold, Holder, IfDirty};
 use crate::page_id::{FileId, PageId};
 use crate::replacer::{Access, Arrival};
 
 /// A page that has just been allocated.
 pub(crate) enum Creation<'a> {
     Latched(Exclusive<'a>),
-    /// A prefetch, or a reader of a stale id, was faster to give it a frame.
+    /// A prefetch, or a caller that knew its id, was faster to give it a frame.
     Resident(PageId),
 }
 
@@ -100,6 +100,11 @@ impl Core {
         let arrival = Arrival::Demand(Access::Normal);
         let reserved = self.reserve(file, page, arrival, Need::Demand, at_hand);
         match reserved.inspect_err(|_| self.abandon(page))? {
+            // Another thread may have used the page, from its allocation until it had this frame.
+            Reservation::Ours(loading) if !file.pages.is_blank(page) => {
+                self.abandon_load(loading);
+                Ok(Creation::Resident(page))
+            }
             Reservation::Ours(loading) => {
                 let latch = Exclusive::from_load(zeroed(loading), holder);
                 (self.instances).observe(page, Operation::Create, Access::Normal);
@@ -110,10 +115,15 @@ impl Core {
         }
     }
 
-    /// Frees a new page that its caller never got. One that cannot be freed stays, zeroed.
+    /// Frees a new page that its caller never got. One that another has changed stays, and one
+    /// that cannot be freed stays zeroed.
     pub(crate) fn abandon(&self, page: PageId) {
         if let Ok(file) = self.files.get(page.file()) {
-            let _ = (self.remover()).drop_page(&file, page, || file.pages.free(page));
+            let free = || match file.pages.is_blank(page) {
+                true => file.pages.free(page),
+                false => Ok(()),
+            };
+            let _ = (self.remover()).drop_page(&file, page, IfDirty::Refuse, free);
         }
     }
 }

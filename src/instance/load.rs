@@ -99,7 +99,7 @@ impl Core {
         }
     }
 
-    fn abandon_load(&self, loading: Loading<'_>) {
+    pub(super) fn abandon_load(&self, loading: Loading<'_>) {
         let mut locked = self.instances.lock_for(loading.frame().page());
         self.free.put(locked.abandon(loading));
     }

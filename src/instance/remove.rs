@@ -18,7 +18,8 @@ pub(crate) struct Remover<'a> {
 
 impl<'a> Remover<'a> {
     pub(crate) fn delete(self, file: &AttachedFile, page: PageId) -> Result<()> {
-        (self.drop_page(file, page, || file.pages.free(page))).map(|()| self.observe(page))
+        (self.drop_page(file, page, IfDirty::Claim, || file.pages.free(page)))
+            .map(|()| self.observe(page))
     }
 
     /// Deletes the page of a write latch, with no other holder in between.
@@ -35,18 +36,19 @@ impl<'a> Remover<'a> {
     }
 
     pub(crate) fn discard(self, file: &AttachedFile, page: PageId) -> Result<()> {
-        (self.drop_page(file, page, || Ok(()))).map(|()| self.observe(page))
+        (self.drop_page(file, page, IfDirty::Claim, || Ok(()))).map(|()| self.observe(page))
     }
 
     fn observe(self, page: PageId) {
         (self.instances).observe(page, Operation::Drop, Access::Normal);
     }
 
-    /// Drops `page`, with any changes, if `commit` succeeds. No fetch comes between the two.
+    /// Drops `page` if `commit` succeeds. No fetch comes between the two.
     pub(super) fn drop_page(
         self,
         file: &AttachedFile,
         page: PageId,
+        if_dirty: IfDirty,
         commit: impl Fn() -> Result<()>,
     ) -> Result<()> {
         let spin = Spin::default();
@@ -56,7 +58,7 @@ impl<'a> Remover<'a> {
             let Some(frame) = locked.find(page) else {
                 return commit();
             };
-            match frame.claim(IfDirty::Claim) {
+            match frame.claim(if_dirty) {
                 Ok(claimed) => return commit().map(|()| self.drop_claimed(&mut locked, claimed)),
                 Err(Obstacle::Busy) => drop(locked),
                 Err(_) => return Err(Error::PagePinned(page)),

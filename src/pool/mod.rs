@@ -99,7 +99,8 @@ impl BufferPool {
         self.main_file().new_page()
     }
 
-    /// Allocates exactly the page `id`, zeroed, as the replay of a log needs.
+    /// Allocates exactly the page `id`, zeroed, as the replay of a log needs. Other threads can
+    /// reach it by its id before this returns, and what they write is kept.
     ///
     /// # Errors
     /// [`PageExists`](crate::Error::PageExists), and those of [`new_page`](Self::new_page).

@@ -1,12 +1,14 @@
 //! What goes on while the disk is busy.
 
 use std::io::ErrorKind;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
 use std::thread;
 
-use pagepool::{Error, IoOp, PolicyKind, Result};
+use pagepool::{Error, FileOptions, IoOp, PolicyKind, Result};
 
 use crate::rig::*;
-use crate::support::Op;
+use crate::support::{Fault, Op};
 
 #[test]
 fn threads_that_miss_the_same_page_share_one_read() {
@@ -133,5 +135,34 @@ fn pages_that_collide_in_the_page_table_are_all_found() -> Result<()> {
         .try_for_each(|number| pool.delete(id(number)))?;
     visit(&pool, numbers().skip(1).step_by(2))?;
     assert_eq!((pool.stats().hits, pool.stats().misses), (128, 0));
+    Ok(())
+}
+
+#[test]
+fn a_slow_creation_keeps_what_another_thread_has_put_in_the_page() -> Result<()> {
+    for (evicted, fails) in [(true, false), (true, true), (false, true)] {
+        let settings = builder(2, 1).policy(PolicyKind::Fifo);
+        let options = FileOptions::new().doublewrite(false);
+        let pool = Rig::checked(settings.file_options(options), 3);
+        pool.set(0, 1)?;
+        visit(&pool, [1])?;
+        // The write of the creation's victim waits between two meetings.
+        let meeting = Arc::new(Barrier::new(2));
+        let (theirs, first) = (meeting.clone(), AtomicBool::new(true));
+        pool.disk.set_rule(move |call| {
+            let is_victim = call.op == Op::Write && first.swap(false, SeqCst);
+            let _ = is_victim.then(|| (theirs.wait(), theirs.wait()));
+            (is_victim && fails).then_some(Fault::Fail(ErrorKind::Other))
+        });
+        thread::scope(|scope| {
+            let creation = scope.spawn(|| pool.new_page_at(id(9)).map(drop));
+            meeting.wait();
+            pool.set(9, 7).unwrap();
+            let _no_other_frame = evicted.then(|| pool.pin(id(2)).unwrap());
+            meeting.wait();
+            assert_eq!(creation.join().unwrap().is_err(), fails);
+        });
+        assert_eq!(pool.get(9)?, 7);
+    }
     Ok(())
 }
