@@ -108,16 +108,18 @@ impl BufferPool {
             if let Some(frame) = self.core.find(page) {
                 let outcome = acquire(frame, Request::new(page, patience, holder)).await;
                 if let Lookup::Held(hold) = Lookup::of(outcome, page)? {
-                    match has_missed {
-                        true => self.core.record_miss(page)?,
-                        false => self.core.record_hit(&hold, Access::Normal),
+                    if !has_missed {
+                        self.core.record_hit(&hold, Access::Normal);
                     }
                     self.core.observe(&hold, Access::Normal);
                     return Ok(hold);
                 }
             }
             match self.load(page, H::WRITES, has_missed).await {
-                Ok(Miss::Loaded(ticket)) => (has_missed, _pin) = (true, ticket),
+                Ok(Miss::Loaded(ticket)) => {
+                    (has_missed, _pin) = (true, ticket);
+                    self.core.record_miss(page)?;
+                }
                 Ok(Miss::LookAgain) => {}
                 Err(error) if self.handoffs.is_false_alarm(&error, &self.frames) => {}
                 Err(Error::PageDamaged(_)) if !has_mended => {

@@ -159,7 +159,7 @@ impl<'a> PoolFile<'a> {
     }
 
     /// Like [`BufferPool::new_page`], in this file. A [plain](crate::Layout::Plain) file grows by
-    /// a page.
+    /// a page, which beside other threads' new pages can stay there, zeroed, after an error.
     pub fn new_page(&self) -> Result<WriteGuard<'a>> {
         let latch = (self.pool.core.enter()?).create(self.id, None, Holder::Thread)?;
         Ok(WriteGuard::new(self.pool, latch))
