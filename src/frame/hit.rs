@@ -24,12 +24,20 @@ use crate::replacer::{Access, Clock};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Usage {
     Access(Access),
-    /// Nothing: the caller's pin was the access.
-    Pinned,
+    /// Nothing: the caller's pin, or its creation of the page, was the access.
+    Uncounted,
 }
 
 impl Usage {
     pub(crate) const NORMAL: Self = Self::Access(Access::Normal);
+
+    /// The hint that a page arrives with.
+    pub(crate) fn access(self) -> Access {
+        match self {
+            Self::Access(access) => access,
+            Self::Uncounted => Access::Normal,
+        }
+    }
 }
 
 /// What a request can end with.
@@ -262,7 +270,7 @@ impl<'a> Hit<'a> {
     /// `None` for the one in many that the clock must hear of. `row` has had a vacant slot.
     #[inline(always)]
     fn next(row: &'a Row, account: Account, usage: Usage) -> Option<Self> {
-        if usage == Usage::Pinned {
+        if usage == Usage::Uncounted {
             return Some(Self(None));
         }
         // SAFETY: only a row that was once registered has a vacant slot, and accounts come from descriptors.

@@ -53,7 +53,8 @@ impl Core {
         drop(attached);
         match creation {
             Creation::Latched(latch) => Ok(latch),
-            Creation::Resident(page) => (self.fetch_blocking(page, holder, Access::Normal))
+            Creation::Resident(page) => self
+                .fetch_new(page, holder)
                 .inspect_err(|_| self.abandon(page)),
         }
     }
@@ -99,20 +100,21 @@ impl Core {
 
         let arrival = Arrival::Demand(Access::Normal);
         let reserved = self.reserve(file, page, arrival, Need::Demand, at_hand);
-        match reserved.inspect_err(|_| self.abandon(page))? {
+        let reserved = reserved.inspect_err(|_| self.abandon(page))?;
+        let creation = match reserved {
             // Another thread may have used the page, from its allocation until it had this frame.
             Reservation::Ours(loading) if !file.pages.is_blank(page) => {
                 self.abandon_load(loading);
-                Ok(Creation::Resident(page))
+                Creation::Resident(page)
             }
             Reservation::Ours(loading) => {
-                let latch = Exclusive::from_load(zeroed(loading), holder);
-                (self.instances).observe(page, Operation::Create, Access::Normal);
-                Ok(Creation::Latched(latch))
+                Creation::Latched(Exclusive::from_load(zeroed(loading), holder))
             }
-            Reservation::Theirs(_) => Ok(Creation::Resident(page)),
+            Reservation::Theirs(_) => Creation::Resident(page),
             Reservation::NoFrame => unreachable!("a demand waits for its frame"),
-        }
+        };
+        (self.instances).observe(page, Operation::Create, Access::Normal);
+        Ok(creation)
     }
 
     /// Frees a new page that its caller never got. One that another has changed stays, and one

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::{BufferPool, OwnedWriteGuard};
 use crate::error::Result;
+use crate::frame::{Frame, Usage};
 use crate::instance::Creation;
 use crate::page_id::{FileId, PageId};
 
@@ -44,7 +45,9 @@ impl BufferPool {
             }
         };
         let mut new = Unclaimed(self, Some(page));
-        let latch = self.exclusive(page).await?;
+        let latch = self
+            .fetch_async(page, Usage::Uncounted, Frame::write)
+            .await?;
         new.1 = None;
         Ok(OwnedWriteGuard::new(self, latch))
     }

@@ -15,7 +15,7 @@ use super::mailbox::{Sender, mailbox};
 use crate::error::{Error, Result};
 use crate::file::PageSink;
 use crate::foreign::Foreign;
-use crate::frame::{Event, Frame, Hold, Holder, Loading, Patience, Refusal, Request};
+use crate::frame::{Event, Frame, Hold, Holder, Loading, Patience, Refusal, Request, Usage};
 use crate::instance::{Core, Lookup, Need, Reservation};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival};
@@ -30,10 +30,13 @@ enum Miss {
 fn read_for_task(
     core: &Arc<Core>,
     loading: Loading<'_>,
+    usage: Usage,
     handoffs: Option<Arc<Handoffs>>,
     sender: Sender<Miss>,
 ) -> Box<dyn PageSink> {
-    loading.frame().count(Event::Miss);
+    if usage != Usage::Uncounted {
+        loading.frame().count(Event::Miss);
+    }
     core.queued_read(loading, move |core, loaded| match loaded {
         Ok(loading) => {
             let pin = || handoffs?.try_pin(core, &loading);
@@ -48,7 +51,13 @@ const DEMAND: Arrival = Arrival::Demand(Access::Normal);
 
 impl BufferPool {
     /// Brings `page` in, unless someone else is faster.
-    async fn load(&self, page: PageId, writes: bool, wants_pin: bool) -> Result<Miss> {
+    async fn load(
+        &self,
+        page: PageId,
+        usage: Usage,
+        writes: bool,
+        wants_pin: bool,
+    ) -> Result<Miss> {
         let (core, handoffs) = (&self.core, wants_pin.then(|| self.handoffs.clone()));
         let file = core.files.get(page.file())?;
         if writes {
@@ -57,7 +66,7 @@ impl BufferPool {
         match core.reserve(&file, page, DEMAND, Need::Poll, None) {
             Ok(Reservation::Ours(loading)) => {
                 let (sender, receiver) = mailbox(self.frames.foreign());
-                let read = read_for_task(core, loading, handoffs, sender);
+                let read = read_for_task(core, loading, usage, handoffs, sender);
                 let start = || {
                     file.pages.read_many(vec![read]);
                     Ok(())
@@ -76,7 +85,7 @@ impl BufferPool {
                     match others.unless_in_the_way(demand) {
                         Ok(Some(Reservation::Ours(it))) => file
                             .pages
-                            .read_many(vec![read_for_task(&core, it, handoffs, sender)]),
+                            .read_many(vec![read_for_task(&core, it, usage, handoffs, sender)]),
                         other => sender.leave(|| other.map(|_| Miss::LookAgain)),
                     }
                 };
@@ -100,6 +109,7 @@ impl BufferPool {
     pub(super) async fn fetch_async<'a, H: Hold<'a>, F: Future<Output = Result<H, Refusal>>>(
         &'a self,
         page: PageId,
+        usage: Usage,
         acquire: impl Fn(Frame<'a>, Request) -> F,
     ) -> Result<H> {
         let (patience, holder) = (Patience::Yield, Holder::Anyone);
@@ -108,14 +118,16 @@ impl BufferPool {
             if let Some(frame) = self.core.find(page) {
                 let outcome = acquire(frame, Request::new(page, patience, holder)).await;
                 if let Lookup::Held(hold) = Lookup::of(outcome, page)? {
-                    if !has_missed {
-                        self.core.record_hit(&hold, Access::Normal);
+                    if let Usage::Access(access) = usage {
+                        if !has_missed {
+                            self.core.record_hit(&hold, access);
+                        }
+                        self.core.observe(&hold, access);
                     }
-                    self.core.observe(&hold, Access::Normal);
                     return Ok(hold);
                 }
             }
-            match self.load(page, H::WRITES, has_missed).await {
+            match self.load(page, usage, H::WRITES, has_missed).await {
                 Ok(Miss::Loaded(ticket)) => {
                     (has_missed, _pin) = (true, ticket);
                     self.core.record_miss(page)?;

@@ -85,19 +85,16 @@ impl BufferPool {
     }
 
     #[inline(always)]
-    pub(super) fn exclusive(
-        &self,
-        id: PageId,
-    ) -> impl Future<Output = Result<Exclusive<'_>>> + Send {
+    fn exclusive(&self, id: PageId) -> impl Future<Output = Result<Exclusive<'_>>> + Send {
         self.hold_future(id, Self::wait_to_write, |_, latch| latch)
     }
 
     fn wait_to_read(&self, id: PageId) -> Waiting<'_, Shared<'_>> {
-        Box::pin(self.guarded(self.fetch_async(id, Frame::read)))
+        Box::pin(self.guarded(self.fetch_async(id, Usage::NORMAL, Frame::read)))
     }
 
     fn wait_to_write(&self, id: PageId) -> Waiting<'_, Exclusive<'_>> {
-        Box::pin(self.guarded(self.fetch_async(id, Frame::write)))
+        Box::pin(self.guarded(self.fetch_async(id, Usage::NORMAL, Frame::write)))
     }
 
     /// Where every future's request enters. As an `async fn` a hit would take twice as long.

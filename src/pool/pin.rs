@@ -44,7 +44,7 @@ fn latch<'a, H: Hold<'a>>(
     (pool, frame): (&'a BufferPool, Frame<'a>),
     patience: Patience,
 ) -> Result<Option<H>> {
-    match H::hit(&pool.frames, frame.page(), Holder::Thread, Usage::Pinned) {
+    match H::hit(&pool.frames, frame.page(), Holder::Thread, Usage::Uncounted) {
         Some(hold) => Ok(Some(hold)),
         None => latch_slowly(pool, frame, patience).into(),
     }

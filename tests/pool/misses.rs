@@ -140,7 +140,7 @@ fn pages_that_collide_in_the_page_table_are_all_found() -> Result<()> {
 
 #[test]
 fn a_slow_creation_keeps_what_another_thread_has_put_in_the_page() -> Result<()> {
-    for (evicted, fails) in [(true, false), (true, true), (false, true)] {
+    for (evicted, fails) in [(true, false), (false, false), (true, true), (false, true)] {
         let settings = builder(2, 1).policy(PolicyKind::Fifo);
         let options = FileOptions::new().doublewrite(false);
         let pool = Rig::checked(settings.file_options(options), 3);
@@ -159,8 +159,11 @@ fn a_slow_creation_keeps_what_another_thread_has_put_in_the_page() -> Result<()>
             meeting.wait();
             pool.set(9, 7).unwrap();
             let _no_other_frame = evicted.then(|| pool.pin(id(2)).unwrap());
+            let requests = || pool.stats().hits + pool.stats().misses;
+            let before = requests();
             meeting.wait();
             assert_eq!(creation.join().unwrap().is_err(), fails);
+            assert_eq!(requests(), before, "a new page is no hit and no miss");
         });
         assert_eq!(pool.get(9)?, 7);
     }
