@@ -38,6 +38,14 @@ impl Usage {
             Self::Uncounted => Access::Normal,
         }
     }
+
+    /// What the load of a page counts as. Each read is a miss's or a prefetch's.
+    pub(crate) fn load_event(self) -> Event {
+        match self {
+            Self::Access(_) => Event::Miss,
+            Self::Uncounted => Event::Prefetch,
+        }
+    }
 }
 
 /// What a request can end with.

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use super::Core;
 use super::evict::Need;
 use super::fetch::zeroed;
 use super::files::AttachedFile;
 use super::load::Reservation;
-use super::{Core, Operation};
 use crate::error::Result;
 use crate::file::Layout;
 use crate::frame::{EmptyFrame, Exclusive, Hold, Holder, IfDirty};
@@ -113,7 +113,9 @@ impl Core {
             Reservation::Theirs(_) => Creation::Resident(page),
             Reservation::NoFrame => unreachable!("a demand waits for its frame"),
         };
-        (self.instances).observe(page, Operation::Create, Access::Normal);
+        if let Creation::Latched(_) = creation {
+            self.observe_new(page);
+        }
         Ok(creation)
     }
 

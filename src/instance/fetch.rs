@@ -7,8 +7,7 @@ use super::{Core, Operation};
 use crate::error::{Error, IoOp, Result};
 use crate::foreign::try_event;
 use crate::frame::{
-    Event, Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request, Shared, Usage,
-    finish_now,
+    Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request, Shared, Usage, finish_now,
 };
 use crate::page_id::{Lsn, PageId};
 use crate::replacer::{Access, Arrival};
@@ -65,6 +64,10 @@ impl Core {
             Operation::Read
         };
         (self.instances).observe(hold.frame().page(), operation, access);
+    }
+
+    pub(crate) fn observe_new(&self, page: PageId) {
+        (self.instances).observe(page, Operation::Create, Access::Normal);
     }
 
     /// Holds the page in `frame` without returning to an executor.
@@ -132,6 +135,7 @@ impl Core {
     pub(super) fn fetch_new(&self, page: PageId, holder: Holder) -> Result<Exclusive<'_>> {
         let request = Request::new(page, Patience::Block, holder);
         let latch = self.fetch_or(request, Usage::Uncounted, |file, it| self.load(file, it))?;
+        self.observe_new(page);
         Ok(latch.expect("a request that blocks is not turned away"))
     }
 
@@ -164,9 +168,7 @@ impl Core {
             let arrival = Arrival::Demand(usage.access());
             match self.reserve(file, page, arrival, Need::Demand, None)? {
                 Reservation::Ours(loading) => {
-                    if usage != Usage::Uncounted {
-                        loading.frame().count(Event::Miss);
-                    }
+                    loading.frame().count(usage.load_event());
                     return Ok(Some(H::from_load(fill(file, loading)?, request.holder)));
                 }
                 Reservation::Theirs(frame) => {

@@ -49,6 +49,7 @@ impl BufferPool {
             .fetch_async(page, Usage::Uncounted, Frame::write)
             .await?;
         new.1 = None;
+        self.core.observe_new(page);
         Ok(OwnedWriteGuard::new(self, latch))
     }
 }

@@ -15,7 +15,7 @@ use super::mailbox::{Sender, mailbox};
 use crate::error::{Error, Result};
 use crate::file::PageSink;
 use crate::foreign::Foreign;
-use crate::frame::{Event, Frame, Hold, Holder, Loading, Patience, Refusal, Request, Usage};
+use crate::frame::{Frame, Hold, Holder, Loading, Patience, Refusal, Request, Usage};
 use crate::instance::{Core, Lookup, Need, Reservation};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival};
@@ -34,9 +34,7 @@ fn read_for_task(
     handoffs: Option<Arc<Handoffs>>,
     sender: Sender<Miss>,
 ) -> Box<dyn PageSink> {
-    if usage != Usage::Uncounted {
-        loading.frame().count(Event::Miss);
-    }
+    loading.frame().count(usage.load_event());
     core.queued_read(loading, move |core, loaded| match loaded {
         Ok(loading) => {
             let pin = || handoffs?.try_pin(core, &loading);
@@ -130,7 +128,9 @@ impl BufferPool {
             match self.load(page, usage, H::WRITES, has_missed).await {
                 Ok(Miss::Loaded(ticket)) => {
                     (has_missed, _pin) = (true, ticket);
-                    self.core.record_miss(page)?;
+                    if usage != Usage::Uncounted {
+                        self.core.record_miss(page)?;
+                    }
                 }
                 Ok(Miss::LookAgain) => {}
                 Err(error) if self.handoffs.is_false_alarm(&error, &self.frames) => {}

@@ -22,7 +22,8 @@ pub struct Stats {
     pub evictions: u64,
     /// Evictions that had to write the page first.
     pub dirty_evictions: u64,
-    /// Reads that a prefetch or a scan's read-ahead started.
+    /// Reads that a prefetch or a scan's read-ahead started, and the rare one of a new page that
+    /// another thread used before its creator got it.
     pub prefetches: u64,
     /// The pages in memory now.
     pub resident: usize,

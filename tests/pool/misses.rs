@@ -166,6 +166,7 @@ fn a_slow_creation_keeps_what_another_thread_has_put_in_the_page() -> Result<()>
             assert_eq!(requests(), before, "a new page is no hit and no miss");
         });
         assert_eq!(pool.get(9)?, 7);
+        assert_consistent(&pool);
     }
     Ok(())
 }
