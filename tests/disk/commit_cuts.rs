@@ -2,12 +2,14 @@
 
 use std::thread;
 
+use pagepool::Error;
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use rand::{Rng, SeedableRng};
 
+use crate::common::{builder, get, image_of, open_image};
 use crate::crash_model::{Crew, Found, Run, Workload, check_new_pages};
-use crate::spec::page_offset;
+use crate::spec::{BLOCK, map_offset, page_offset};
 use crate::support::{Event, Image, PowerCuts, SimDisk};
 
 const STATES_AT_EACH_CUT: usize = 2;
@@ -50,7 +52,7 @@ impl Examiner {
         let written = found.pages.into_iter().filter(|(_, version)| *version > 0);
         match (self.rng.random_range(0..4), written.choose(&mut self.rng)) {
             // A record that a checkpoint left unretired must never pass for the newest.
-            (0, Some((page, _))) if cut >= run.opened && page_offset(page) < image.size() => {
+            (0, Some((page, _))) if page_offset(page) < image.size() => {
                 image.flip_bit(page_offset(page), 0);
                 self.tally.with_damage += 1;
                 run.allowing_damage_to(page, |run| self.recover(run, cut, image))?;
@@ -103,6 +105,11 @@ impl Examiner {
                 if cut == last_cut {
                     left = image.clone();
                 }
+                // Until the open has ended only the last life's promise holds, as the test below
+                // shows. `examine_state` has cut that life's recoveries.
+                if cut < run.opened {
+                    continue;
+                }
                 if let Err(error) = self.examine_state(&mut run, cut, image) {
                     panic!("{workload:?}, {crew:?}, after {cut} I/Os: {error}");
                 }
@@ -143,4 +150,28 @@ fn the_promise_holds_while_threads_checkpoint_and_trim() {
             });
         }
     });
+}
+
+/// Both outcomes keep the promise, since the checkpoint of the deletion never finished.
+#[test]
+fn a_repair_that_is_cut_short_can_complete_the_torn_map_that_it_replaces() {
+    let (mut image, first_copy) = (image_of(8), map_offset(0));
+    let disk = SimDisk::holding(image.clone());
+    let pool = builder(8, true).open_storage(disk.clone()).unwrap();
+    pool.delete(5.into()).unwrap();
+    pool.checkpoint().unwrap();
+    let middle = first_copy + BLOCK / 2;
+    image.write(&disk.image().bytes(first_copy, BLOCK as usize), first_copy);
+    image.flip_bit(middle, 0);
+
+    let disk = SimDisk::recording(image.clone());
+    let pool = builder(8, true).open_storage(disk.clone()).unwrap();
+    assert_eq!(get(&pool, 5).unwrap(), 1);
+    let Event::Write { offset, bytes } = &disk.history()[1] else {
+        panic!("the second I/O of the open is no repair");
+    };
+    assert_eq!(*offset, first_copy);
+    image.write(&bytes[BLOCK as usize / 2..][..512], middle);
+    let deleted = get(&open_image(image).unwrap(), 5);
+    assert!(matches!(deleted, Err(Error::PageNotFound(_))));
 }
