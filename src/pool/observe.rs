@@ -23,7 +23,7 @@ pub struct Stats {
     /// Evictions that had to write the page first.
     pub dirty_evictions: u64,
     /// Reads that a prefetch or a scan's read-ahead started, and the rare one of a new page that
-    /// another thread used before its creator got it.
+    /// another thread may have used before its creator got it.
     pub prefetches: u64,
     /// The pages in memory now.
     pub resident: usize,
