@@ -1,4 +1,4 @@
-//! Which pages are live, in memory. The lock here is never held across I/O.
+//! Which pages are live, in memory. The locks here are never held across I/O.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -35,6 +35,8 @@ pub(super) struct Allocation {
     /// Changed only under the lock of `books`.
     states: StateTable,
     books: CachePadded<Mutex<Books>>,
+    /// Keeps a free number free while the caller's lock, which comes before `books`, is taken.
+    allocating: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -98,6 +100,7 @@ impl Allocation {
         Self {
             states: StateTable::new(),
             books: CachePadded::new(Mutex::new(books)),
+            allocating: Mutex::default(),
         }
     }
 
@@ -139,13 +142,20 @@ impl Allocation {
         books.groups.iter().map(|group| u64::from(group.live)).sum()
     }
 
-    /// Takes the lowest free number, unless every number is taken.
-    pub(super) fn allocate(&self) -> Option<u64> {
+    /// `wanted` if it can be allocated now, or else the lowest free number.
+    pub(super) fn next_free(&self, wanted: Option<u64>) -> Result<u64, Refusal> {
         let mut books = self.books.lock();
-        if books.with_room.is_empty() {
-            let groups = books.groups.len() as u64;
-            books.grow_to(MAX_GROUPS.min(groups + 1));
+        let mapped = books.groups.len() as u64 * PAGES_PER_GROUP;
+        match (wanted.or_else(|| self.lowest_free(&mut books))).unwrap_or(mapped) {
+            number if number / PAGES_PER_GROUP >= MAX_GROUPS => Err(Refusal::TooFar),
+            number if number > mapped + MAX_GAP => Err(Refusal::TooFar),
+            number if self.state(number) != PageState::Free => Err(Refusal::Live),
+            number => Ok(number),
         }
+    }
+
+    /// `None` if every group is full.
+    fn lowest_free(&self, books: &mut Books) -> Option<u64> {
         let group = *books.with_room.first()?;
         let entry = &mut books.groups[group as usize];
         let (word, free) = (entry.first_roomy_word.into()..WORDS_PER_GROUP)
@@ -153,30 +163,27 @@ impl Allocation {
             .find(|(_, free)| *free != 0)?;
         entry.first_roomy_word = word as u16;
         let within = word as u64 * PAGES_PER_WORD + u64::from(free.trailing_zeros() / 2);
-        let number = group * PAGES_PER_GROUP + within;
-        self.occupy(&mut books, number);
-        Some(number)
+        Some(group * PAGES_PER_GROUP + within)
     }
 
-    pub(super) fn allocate_at(&self, number: u64) -> Result<(), Refusal> {
-        let mut books = self.books.lock();
-        let group = number / PAGES_PER_GROUP;
-        let mapped = books.groups.len() as u64 * PAGES_PER_GROUP;
-        if group >= MAX_GROUPS || number > mapped + MAX_GAP {
-            return Err(Refusal::TooFar);
-        }
-        if self.state(number) != PageState::Free {
-            return Err(Refusal::Live);
-        }
-        books.grow_to(group + 1);
-        self.occupy(&mut books, number);
-        Ok(())
+    /// Makes the [next free](Self::next_free) page live, right after calling `lock` for it.
+    pub(super) fn allocate<G>(
+        &self,
+        wanted: Option<u64>,
+        lock: impl FnOnce(u64) -> G,
+    ) -> Result<G, Refusal> {
+        let _allocating = self.allocating.lock();
+        let number = self.next_free(wanted)?;
+        let guard = lock(number);
+        self.occupy(&mut self.books.lock(), number);
+        Ok(guard)
     }
 
     fn occupy(&self, books: &mut Books, number: u64) {
+        let group = number / PAGES_PER_GROUP;
+        books.grow_to(group + 1);
         self.set(books, number, PageState::Blank);
         books.live_end = books.live_end.max(number + 1);
-        let group = number / PAGES_PER_GROUP;
         let entry = &mut books.groups[group as usize];
         entry.live += 1;
         if u64::from(entry.live) == PAGES_PER_GROUP {

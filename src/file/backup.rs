@@ -174,10 +174,10 @@ impl Backup {
     fn allocate(&self, page: PageId) -> Result<()> {
         let steps = (self.file.page_count()..page.number()).step_by(MAX_GAP as usize);
         for step in steps.skip(1).filter_map(|it| PageId::new(page.file(), it)) {
-            self.file.allocate_at(step)?;
+            self.file.allocate(Some(step), drop)?;
             self.file.free(step)?;
         }
-        self.file.allocate_at(page)
+        self.file.allocate(Some(page), drop)
     }
 
     fn write_batch(&mut self) -> Result<()> {

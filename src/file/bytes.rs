@@ -49,7 +49,7 @@ impl Length<'_> {
     /// caller keeps the file attached.
     pub(crate) fn make_room(&self, number: u64) -> Result<()> {
         match self.file.make_room(self.channel, number)? {
-            Ok(_) | Err(Refusal::Live) => Ok(()),
+            Ok(()) | Err(Refusal::Live) => Ok(()),
             Err(Refusal::TooFar) => {
                 let reason =
                     format!("it is more than {MAX_GAP} pages past the end: set the length first");

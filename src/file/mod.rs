@@ -147,50 +147,49 @@ impl PageFile {
             }
     }
 
-    /// Whether a page that was allocated in this attachment has surely not been written since. The
-    /// caller has its frame.
-    pub(crate) fn is_blank(&self, page: PageId) -> bool {
-        match &self.format {
-            Format::Checked(file) => file.allocation.state(page.number()) == PageState::Blank,
-            Format::Plain(file) => page.number() >= file.written_end(),
-        }
-    }
-
-    /// Takes the lowest free number. The page reads as zeros until it is written.
-    pub(crate) fn allocate(&self) -> Result<PageId> {
+    /// The page that [`allocate`](Self::allocate) would take now, or its refusal.
+    pub(crate) fn next_free(&self, wanted: Option<PageId>) -> Result<PageId> {
         self.check_writable()?;
         let number = match &self.format {
-            Format::Checked(file) => file.allocation.allocate(),
-            Format::Plain(file) => file.append(&self.channel, None)?.ok(),
+            Format::Checked(file) => file.allocation.next_free(wanted.map(PageId::number)),
+            Format::Plain(file) => file.next_free(wanted.map(PageId::number)),
         };
-        self.id_unless_full(number)
+        self.unless_refused(wanted, number.map(|it| PageId::new(self.id(), it)))
     }
 
-    /// The page that a plain file would grow by.
-    pub(crate) fn next_appended(&self) -> Result<PageId> {
+    /// Takes `wanted`, or else the lowest free number. The page reads as zeros until it is written.
+    ///
+    /// Just before the page becomes live, `lock` is called for it. So the caller can keep everyone
+    /// from the page until it has a frame. Nothing fails or waits for I/O after that call.
+    pub(crate) fn allocate<G>(
+        &self,
+        wanted: Option<PageId>,
+        lock: impl FnOnce(PageId) -> G,
+    ) -> Result<G> {
         self.check_writable()?;
-        self.id_unless_full(Some(self.page_count()))
-    }
-
-    fn id_unless_full(&self, number: Option<u64>) -> Result<PageId> {
-        let page = number.and_then(|number| PageId::new(self.id(), number));
-        let full = std::io::ErrorKind::FileTooLarge;
-        page.ok_or_else(|| self.channel.write_error(None, full.into()))
-    }
-
-    pub(crate) fn allocate_at(&self, page: PageId) -> Result<()> {
-        self.check_writable()?;
-        let taken = match &self.format {
-            Format::Checked(file) => file.allocation.allocate_at(page.number()),
-            Format::Plain(file) => file.append(&self.channel, Some(page.number()))?.map(drop),
+        let lock = |number| PageId::new(self.id(), number).map(lock);
+        let guard = match &self.format {
+            Format::Checked(file) => file.allocation.allocate(wanted.map(PageId::number), lock),
+            Format::Plain(file) => file.append(&self.channel, wanted.map(PageId::number), lock)?,
         };
-        taken.map_err(|refusal| match refusal {
-            Refusal::Live => Error::PageExists(page),
-            Refusal::TooFar => {
+        self.unless_refused(wanted, guard)
+    }
+
+    /// `None` stands for a number that no page id has.
+    fn unless_refused<T>(
+        &self,
+        wanted: Option<PageId>,
+        outcome: Result<Option<T>, Refusal>,
+    ) -> Result<T> {
+        match (outcome, wanted) {
+            (Ok(Some(granted)), _) => Ok(granted),
+            (Err(Refusal::Live), Some(page)) => Err(Error::PageExists(page)),
+            (Err(Refusal::TooFar), Some(page)) => {
                 let reason = format!("{page} is more than {MAX_GAP} pages past the file's end");
-                Error::config("page number", reason)
+                Err(Error::config("page number", reason))
             }
-        })
+            _ => Err((self.channel).write_error(None, std::io::ErrorKind::FileTooLarge.into())),
+        }
     }
 
     /// Works in memory only, and never waits for I/O.

@@ -7,7 +7,7 @@ use super::header::{BLOCK, Header};
 use super::trailer::u64_at;
 use super::{FileOptions, Layout, OpenRequest, PageFile, checked};
 use crate::error::Result;
-use crate::page_id::{FileId, Lsn};
+use crate::page_id::{FileId, Lsn, PageId};
 use crate::scheduler::{IoBackend, Scheduler};
 use crate::storage::{Device, Storage};
 use crate::sync::{Mutex, thread};
@@ -162,9 +162,13 @@ fn open_checked(doublewrite: bool) -> (Arc<PageFile>, Arc<Disk>, Header) {
     header.doublewrite_slots = 4;
     checked::format(&Device::custom(Box::new(Arc::clone(&disk))), &header).unwrap();
     let file = open(&disk, FileOptions::new().doublewrite(doublewrite));
-    (0..4).for_each(|_| _ = file.allocate().unwrap());
+    (0..4).for_each(|_| _ = allocate(&file).unwrap());
     disk.0.lock().header = Some(header);
     (file, disk, header)
+}
+
+fn allocate(file: &PageFile) -> Result<PageId> {
+    file.allocate(None, |page| page)
 }
 
 fn write(file: &PageFile, page: u64, fill: u8) -> Result<()> {
@@ -223,8 +227,8 @@ fn no_sync_succeeds_beside_one_that_fails() {
 fn a_sync_never_cuts_off_a_page_that_is_being_appended() {
     model(3, || {
         let (file, _) = open_plain();
-        file.allocate().unwrap();
-        let append = |file: &PageFile| write(file, file.allocate()?.number(), 7);
+        allocate(&file).unwrap();
+        let append = |file: &PageFile| write(file, allocate(file)?.number(), 7);
         all_succeed(together(&file, append, PageFile::sync));
         assert_eq!(read(&file, 1), 7);
     });
@@ -237,7 +241,7 @@ fn cutting_off_padding_spares_a_page_that_is_being_appended() {
         let length = file.change_by_bytes().unwrap();
         length.make_room(0).unwrap();
         length.extend_to(1);
-        let append = |file: &PageFile| write(file, file.allocate()?.number(), 7);
+        let append = |file: &PageFile| write(file, allocate(file)?.number(), 7);
         all_succeed(together(&file, append, |file| write(file, 0, 0)));
         assert_eq!(read(&file, 1), 7);
     });
@@ -273,8 +277,8 @@ fn a_map_calls_a_page_written_only_once_it_is_durable() {
 fn allocation_beside_a_free_hands_out_each_number_once() {
     model(3, || {
         let (file, ..) = open_checked(false);
-        let reuse = |file: &PageFile| file.free(1.into()).and_then(|()| file.allocate());
-        let mut taken = together(&file, reuse, PageFile::allocate).map(|id| id.unwrap().number());
+        let reuse = |file: &PageFile| file.free(1.into()).and_then(|()| allocate(file));
+        let mut taken = together(&file, reuse, allocate).map(|id| id.unwrap().number());
         taken.sort_unstable();
         assert_eq!(taken, [1, 4]);
     });
@@ -365,12 +369,12 @@ fn a_trim_never_takes_the_bytes_of_a_reused_page() {
         model(1, move || {
             let (file, disk, _) = open_checked(false);
             disk.0.lock().header = None;
-            file.allocate_at(20.into()).unwrap();
+            file.allocate(Some(20.into()), drop).unwrap();
             write(&file, 20, 1).unwrap();
             for page in [0, 1, 2, 3, 20].into_iter().filter(|it| Some(*it) != last) {
                 file.free(page.into()).unwrap();
             }
-            let reuse = |file: &PageFile| write(file, file.allocate()?.number(), 7);
+            let reuse = |file: &PageFile| write(file, allocate(file)?.number(), 7);
             all_succeed(together(&file, reuse, PageFile::trim));
             assert_eq!(read(&file, 0), 7);
         });

@@ -4,8 +4,8 @@
 //! as direct I/O needs, so the write of a partial last page is followed by a cut.
 
 use std::io;
-// Not loom's: `by_bytes` and `written_end` are published by the frame of the page that they bear on,
-// and no model takes a backup.
+// Not loom's: `by_bytes` is published by the frame of the page that it bears on, and no model takes a
+// backup.
 use std::sync::atomic::{AtomicBool, AtomicU64 as Counter};
 use std::sync::{PoisonError, RwLock};
 
@@ -47,9 +47,6 @@ pub(super) struct Plain {
     writing: CachePadded<RwLock<()>>,
     /// Raised under `writing`.
     failed_writes: Counter,
-    /// No page from here on has been written since the open, or since it was cut off. The lock of a
-    /// page's instance orders its write before its next load.
-    written_end: Counter,
 }
 
 impl Plain {
@@ -73,7 +70,6 @@ impl Plain {
             resizing: Mutex::new(()),
             writing: CachePadded::default(),
             failed_writes: Counter::new(0),
-            written_end: Counter::new(0),
         })
     }
 
@@ -104,37 +100,51 @@ impl Plain {
         Ok(Place { offset, stored })
     }
 
-    /// Extends the file up to page `number`, or by one page. The storage grows by the next sync.
-    pub(super) fn append(
+    /// `wanted` if the file can grow up to it now, or else the number of the page past its end.
+    pub(super) fn next_free(&self, wanted: Option<u64>) -> Result<u64, Refusal> {
+        let pages = self.page_count();
+        match wanted.unwrap_or(pages) {
+            number if number < pages => Err(Refusal::Live),
+            number if number >= MAX_PAGES || number - pages > MAX_GAP => Err(Refusal::TooFar),
+            number => Ok(number),
+        }
+    }
+
+    /// Extends the file up to the [next free](Self::next_free) page, right after calling `lock` for
+    /// it. The storage grows by the next sync.
+    pub(super) fn append<G>(
         &self,
         channel: &Channel,
-        number: Option<u64>,
-    ) -> Result<Result<u64, Refusal>> {
-        let mut uncut = self.uncut.lock();
-        self.finish_cut(channel, &mut uncut)?;
-        let added = self.add_pages(number);
-        Ok(added.inspect(|number| self.extend_to(self.offset(number + 1))))
+        wanted: Option<u64>,
+        lock: impl FnOnce(u64) -> G,
+    ) -> Result<Result<G, Refusal>> {
+        self.grow(channel, wanted, |number| {
+            // First, since another may hold it for I/O.
+            let _resizing = self.resizing.lock();
+            let guard = lock(number);
+            self.pages.store(number + 1, Ordering::Release);
+            self.len.store(self.offset(number + 1), Ordering::Release);
+            guard
+        })
     }
 
     /// Makes page `number` exist for a write by bytes, which then [extends](Self::extend_to) the
     /// length. So a reader never finds the length ahead of the bytes.
-    pub(super) fn make_room(&self, channel: &Channel, number: u64) -> Result<Result<u64, Refusal>> {
-        let mut uncut = self.uncut.lock();
-        self.finish_cut(channel, &mut uncut)?;
-        Ok(self.add_pages(Some(number)))
+    pub(super) fn make_room(&self, channel: &Channel, number: u64) -> Result<Result<(), Refusal>> {
+        let add = |number| self.pages.store(number + 1, Ordering::Release);
+        self.grow(channel, Some(number), add)
     }
 
-    /// The caller holds `uncut`.
-    fn add_pages(&self, last: Option<u64>) -> Result<u64, Refusal> {
-        let pages = self.page_count();
-        match last.unwrap_or(pages) {
-            number if number < pages => Err(Refusal::Live),
-            number if number >= MAX_PAGES || number - pages > MAX_GAP => Err(Refusal::TooFar),
-            number => {
-                self.pages.store(number + 1, Ordering::Release);
-                Ok(number)
-            }
-        }
+    /// Lets `add` raise the page count, once nothing old lies past the end.
+    fn grow<T>(
+        &self,
+        channel: &Channel,
+        wanted: Option<u64>,
+        add: impl FnOnce(u64) -> T,
+    ) -> Result<Result<T, Refusal>> {
+        let mut uncut = self.uncut.lock();
+        self.finish_cut(channel, &mut uncut)?;
+        Ok(self.next_free(wanted).map(add))
     }
 
     pub(super) fn keep_exact_length(&self) {
@@ -167,7 +177,6 @@ impl Plain {
             drop_cached(&mut || {
                 self.pages.store(pages, Ordering::Release);
                 self.len.fetch_min(self.offset(pages), Ordering::Release);
-                self.written_end.fetch_min(pages, Ordering::Relaxed);
                 *uncut = true;
             })?;
             // It is shorter if a write by bytes has added pages and not filled them.
@@ -226,7 +235,6 @@ impl Plain {
 
     #[inline]
     pub(super) fn write_page(&self, channel: &Channel, number: u64, image: &[u8]) -> Result<()> {
-        self.note_write(number);
         let padded = self.is_padded(number, image);
         let write = || channel.write_page(number, image, self.offset(number));
         self.write_with(channel, padded, write)
@@ -235,23 +243,10 @@ impl Plain {
     pub(super) fn write(&self, channel: &Channel, batch: &mut WriteBatch) -> Result<()> {
         let mut padded = false;
         for (index, number) in batch.numbers.iter().enumerate() {
-            self.note_write(*number);
             padded |= self.is_padded(*number, &batch.buffer[batch.slot(index)]);
         }
         let write = || channel.write_pages(batch, |number| self.offset(number));
         self.write_with(channel, padded, write)
-    }
-
-    #[inline]
-    fn note_write(&self, number: u64) {
-        if number >= self.written_end() {
-            self.written_end.fetch_max(number + 1, Ordering::Relaxed);
-        }
-    }
-
-    #[inline]
-    pub(super) fn written_end(&self) -> u64 {
-        self.written_end.load(Ordering::Relaxed)
     }
 
     #[inline]

@@ -24,28 +24,12 @@ use crate::replacer::{Access, Clock};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Usage {
     Access(Access),
-    /// Nothing: the caller's pin, or its creation of the page, was the access.
+    /// Nothing: the caller's pin was the access.
     Uncounted,
 }
 
 impl Usage {
     pub(crate) const NORMAL: Self = Self::Access(Access::Normal);
-
-    /// The hint that a page arrives with.
-    pub(crate) fn access(self) -> Access {
-        match self {
-            Self::Access(access) => access,
-            Self::Uncounted => Access::Normal,
-        }
-    }
-
-    /// What the load of a page counts as. Each read is a miss's or a prefetch's.
-    pub(crate) fn load_event(self) -> Event {
-        match self {
-            Self::Access(_) => Event::Miss,
-            Self::Uncounted => Event::Prefetch,
-        }
-    }
 }
 
 /// What a request can end with.

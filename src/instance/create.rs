@@ -1,24 +1,18 @@
 //! Making a new page, for a caller that blocks and for a task.
+//!
+//! The frame comes first, and the page becomes live under the lock with which it enters that frame.
+//! So nobody uses a page before its creator, and a creation that fails has changed no file.
 
 use std::sync::Arc;
 
-use super::Core;
 use super::evict::Need;
 use super::fetch::zeroed;
 use super::files::AttachedFile;
-use super::load::Reservation;
+use super::{Core, Operation};
 use crate::error::Result;
-use crate::file::Layout;
-use crate::frame::{EmptyFrame, Exclusive, Hold, Holder, IfDirty};
+use crate::frame::{EmptyFrame, Exclusive, Hold, Holder};
 use crate::page_id::{FileId, PageId};
 use crate::replacer::{Access, Arrival};
-
-/// A page that has just been allocated.
-pub(crate) enum Creation<'a> {
-    Latched(Exclusive<'a>),
-    /// A prefetch, or a caller that knew its id, was faster to give it a frame.
-    Resident(PageId),
-}
 
 /// Stands for one of the frames that are set aside, which may have been taken meanwhile. Dropping it
 /// makes one of them free.
@@ -40,27 +34,23 @@ impl Core {
         wanted: Option<PageId>,
         holder: Holder,
     ) -> Result<Exclusive<'_>> {
-        let files = self.files.current();
+        let files = self.enter()?.files.current();
         let file = files.get(file)?;
-        let attached = file.keep_attached()?;
-        // A plain file cannot take a page back, so there the frame comes first.
-        let mut at_hand = None;
-        if file.pages.layout() == Layout::Plain {
-            let donor = self.instances.of(file.pages.next_appended()?).index;
-            at_hand = self.evictor().take_frame(donor, None, Need::Demand)?;
-        }
-        let creation = self.allocate(file, wanted, holder, at_hand)?;
-        drop(attached);
-        match creation {
-            Creation::Latched(latch) => Ok(latch),
-            Creation::Resident(page) => self
-                .fetch_new(page, holder)
-                .inspect_err(|_| self.abandon(page)),
-        }
+        let _attached = file.keep_attached()?;
+        let empty = match self.free.take() {
+            Some(empty) => empty,
+            None => {
+                // This also spares a victim if the request will be refused.
+                let likely = file.pages.next_free(wanted)?;
+                let donor = (self.instances.lock_for(likely)).next_donor(self.instances.all());
+                self.evictor().demand_frame(donor)?
+            }
+        };
+        self.create_in(empty, file, wanted, holder)
     }
 
     /// A task's [`create`](Self::create). `None`, with nothing allocated, if it would have to wait.
-    pub(crate) fn try_create(&self, file: FileId) -> Result<Option<Creation<'_>>> {
+    pub(crate) fn try_create(&self, file: FileId) -> Result<Option<Exclusive<'_>>> {
         let files = self.files.current();
         let file = files.get(file)?;
         file.pages.check_writable()?;
@@ -68,66 +58,37 @@ impl Core {
             return Ok(None);
         };
         let donor = self.instances.next_in_turn();
-        let at_hand = self.evictor().take_frame(donor, None, Need::Poll)?;
-        (at_hand.map(|empty| self.allocate(file, None, Holder::Anyone, Some(empty)))).transpose()
+        let empty = self.evictor().take_frame(donor, None, Need::Poll)?;
+        (empty.map(|empty| self.create_in(empty, file, None, Holder::Anyone))).transpose()
     }
 
     /// Waits for what [`try_create`](Self::try_create) would not: a detach, and a frame.
     pub(crate) fn prepare_to_create(self: &Arc<Self>, file: FileId) -> Result<Earmark> {
         drop(self.files.get(file)?.keep_attached()?);
         let donor = self.instances.next_in_turn();
-        if let Some(empty) = self.evictor().take_frame(donor, None, Need::Demand)? {
-            self.free.set_aside(empty);
-        }
+        self.free.set_aside(self.evictor().demand_frame(donor)?);
         Ok(Earmark(self.clone()))
     }
 
-    /// The caller keeps the file attached. It waits for no latch, and only for a frame that is not
-    /// `at_hand`.
-    fn allocate(
+    /// The caller keeps the file attached.
+    fn create_in(
         &self,
+        empty: EmptyFrame,
         file: &AttachedFile,
         wanted: Option<PageId>,
         holder: Holder,
-        mut at_hand: Option<EmptyFrame>,
-    ) -> Result<Creation<'_>> {
-        let allocated = match wanted {
-            Some(page) => file.pages.allocate_at(page).map(|()| page),
-            None => file.pages.allocate(),
-        };
-        let give_back = |empty: EmptyFrame| self.free.put(empty);
-        let page = allocated.inspect_err(|_| at_hand.take().into_iter().for_each(give_back))?;
-
-        let arrival = Arrival::Demand(Access::Normal);
-        let reserved = self.reserve(file, page, arrival, Need::Demand, at_hand);
-        let reserved = reserved.inspect_err(|_| self.abandon(page))?;
-        let creation = match reserved {
-            // Another thread may have used the page, from its allocation until it had this frame.
-            Reservation::Ours(loading) if !file.pages.is_blank(page) => {
-                self.abandon_load(loading);
-                Creation::Resident(page)
+    ) -> Result<Exclusive<'_>> {
+        let lock = |page| (page, self.instances.lock_for(page));
+        let (page, locked) = match file.pages.allocate(wanted, lock) {
+            Ok(allocated) => allocated,
+            Err(error) => {
+                self.free.put(empty);
+                return Err(error);
             }
-            Reservation::Ours(loading) => {
-                Creation::Latched(Exclusive::from_load(zeroed(loading), holder))
-            }
-            Reservation::Theirs(_) => Creation::Resident(page),
-            Reservation::NoFrame => unreachable!("a demand waits for its frame"),
         };
-        if let Creation::Latched(_) = creation {
-            self.observe_new(page);
-        }
-        Ok(creation)
-    }
-
-    /// Frees a new page that its caller never got. One that another has changed stays, and one
-    /// that cannot be freed stays zeroed.
-    pub(crate) fn abandon(&self, page: PageId) {
-        if let Ok(file) = self.files.get(page.file()) {
-            let free = || match file.pages.is_blank(page) {
-                true => file.pages.free(page),
-                false => Ok(()),
-            };
-            let _ = (self.remover()).drop_page(&file, page, IfDirty::Refuse, free);
-        }
+        let loading = self.admit(locked, empty, file, page, Arrival::Demand(Access::Normal));
+        let latch = Exclusive::from_load(zeroed(loading), holder);
+        (self.instances).observe(page, Operation::Create, Access::Normal);
+        Ok(latch)
     }
 }

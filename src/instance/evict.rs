@@ -40,6 +40,11 @@ pub(crate) struct Evictor<'a> {
 }
 
 impl<'a> Evictor<'a> {
+    pub(super) fn demand_frame(self, donor: usize) -> Result<EmptyFrame> {
+        let empty = self.take_frame(donor, None, Need::Demand)?;
+        Ok(empty.expect("a demand waits for its frame"))
+    }
+
     /// A frame, preferably of the instance `donor` or the `victim` already chosen there. Only a
     /// demand is sure to get one.
     pub(super) fn take_frame(

@@ -7,7 +7,7 @@ use super::{Core, Operation};
 use crate::error::{Error, IoOp, Result};
 use crate::foreign::try_event;
 use crate::frame::{
-    Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request, Shared, Usage, finish_now,
+    Event, Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request, Shared, finish_now,
 };
 use crate::page_id::{Lsn, PageId};
 use crate::replacer::{Access, Arrival};
@@ -66,10 +66,6 @@ impl Core {
         (self.instances).observe(hold.frame().page(), operation, access);
     }
 
-    pub(crate) fn observe_new(&self, page: PageId) {
-        (self.instances).observe(page, Operation::Create, Access::Normal);
-    }
-
     /// Holds the page in `frame` without returning to an executor.
     pub(crate) fn hold_in<'a, H: Hold<'a>>(
         &'a self,
@@ -108,7 +104,7 @@ impl Core {
         request: Request,
         access: Access,
     ) -> Result<Option<H>> {
-        let hold = self.fetch_or(request, Usage::Access(access), |file, loading| {
+        let hold = self.fetch_or(request, access, |file, loading| {
             let loaded = self.load(file, loading)?;
             if let Err(error) = self.record_miss(request.page) {
                 loaded.publish();
@@ -131,20 +127,12 @@ impl Core {
         Ok(hold.expect("a request that blocks is not turned away"))
     }
 
-    /// Latches the caller's new page, which another was faster to use. That is no hit and no miss.
-    pub(super) fn fetch_new(&self, page: PageId, holder: Holder) -> Result<Exclusive<'_>> {
-        let request = Request::new(page, Patience::Block, holder);
-        let latch = self.fetch_or(request, Usage::Uncounted, |file, it| self.load(file, it))?;
-        self.observe_new(page);
-        Ok(latch.expect("a request that blocks is not turned away"))
-    }
-
     /// Holds a page, calling `fill` for its bytes if it is not resident.
     #[inline(always)]
     fn fetch_or<'a, H: Hold<'a>>(
         &'a self,
         request: Request,
-        usage: Usage,
+        access: Access,
         fill: impl FnOnce(&AttachedFile, Loading<'a>) -> Result<Loading<'a>>,
     ) -> Result<Option<H>> {
         debug_assert!(request.patience != Patience::Yield);
@@ -152,9 +140,7 @@ impl Core {
         loop {
             match (self.find(page)).map_or(Ok(Lookup::Absent), |it| self.hold_in(it, request))? {
                 Lookup::Held(hold) => {
-                    if let Usage::Access(access) = usage {
-                        self.record_hit(&hold, access);
-                    }
+                    self.record_hit(&hold, access);
                     return Ok(Some(hold));
                 }
                 Lookup::Latched => return Ok(None),
@@ -165,10 +151,9 @@ impl Core {
             if H::WRITES {
                 file.pages.check_writable()?;
             }
-            let arrival = Arrival::Demand(usage.access());
-            match self.reserve(file, page, arrival, Need::Demand, None)? {
+            match self.reserve(file, page, Arrival::Demand(access), Need::Demand)? {
                 Reservation::Ours(loading) => {
-                    loading.frame().count(usage.load_event());
+                    loading.frame().count(Event::Miss);
                     return Ok(Some(H::from_load(fill(file, loading)?, request.holder)));
                 }
                 Reservation::Theirs(frame) => {
@@ -183,7 +168,7 @@ impl Core {
     pub(crate) fn overwrite(&self, page: PageId) -> Result<Exclusive<'_>> {
         let (request, mut was_resident) =
             (Request::new(page, Patience::Block, Holder::Thread), true);
-        let latch = self.fetch_or::<Exclusive<'_>>(request, Usage::NORMAL, |_, loading| {
+        let latch = self.fetch_or::<Exclusive<'_>>(request, Access::Normal, |_, loading| {
             // Failing now would leave the page zeroed.
             let _ = self.record_miss(page);
             was_resident = false;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::evict::Need;
 use super::files::AttachedFile;
-use super::state::Victim;
+use super::state::{Locked, Victim};
 use super::{Core, Operation};
 use crate::error::{Error, Result};
 use crate::file::PageSink;
@@ -27,16 +27,15 @@ pub(crate) enum Reservation<'a> {
 }
 
 impl Core {
-    /// Gives `page` a frame, `at_hand` if there is one, unless it has a frame already.
+    /// Gives `page` a frame, unless it has one already.
     pub(crate) fn reserve(
         &self,
         file: &AttachedFile,
         page: PageId,
         arrival: Arrival,
         need: Need,
-        mut at_hand: Option<EmptyFrame>,
     ) -> Result<Reservation<'_>> {
-        let instance = self.instances.of(page);
+        let (instance, mut at_hand) = (self.instances.of(page), None);
         loop {
             let mut locked = instance.lock(&self.frames);
             // The lock makes these answers final, since deletion and detachment take it too.
@@ -52,9 +51,7 @@ impl Core {
                 (donor == instance.index).then(|| locked.choose_victim(IfDirty::Claim))?
             });
             if let Some(Victim::Gone(empty)) = victim {
-                let loading = locked.admit(empty, file, page, arrival);
-                drop(locked);
-                (self.cleaner).consider(&file.pages, &instance.pressure, &self.free, &self.frames);
+                let loading = self.admit(locked, empty, file, page, arrival);
                 return Ok(Reservation::Ours(loading));
             }
             drop(locked);
@@ -63,6 +60,22 @@ impl Core {
                 None => return Ok(Reservation::NoFrame),
             }
         }
+    }
+
+    /// Enters `page` for the caller to fill, and unlocks its instance.
+    #[inline]
+    pub(super) fn admit<'a>(
+        &'a self,
+        mut locked: Locked<'a>,
+        empty: EmptyFrame,
+        file: &AttachedFile,
+        page: PageId,
+        arrival: Arrival,
+    ) -> Loading<'a> {
+        let (instance, loading) = (locked.instance, locked.admit(empty, file, page, arrival));
+        drop(locked);
+        (self.cleaner).consider(&file.pages, &instance.pressure, &self.free, &self.frames);
+        loading
     }
 
     /// The frame of a page that exists, or `None` if it is not resident.
@@ -99,7 +112,7 @@ impl Core {
         }
     }
 
-    pub(super) fn abandon_load(&self, loading: Loading<'_>) {
+    fn abandon_load(&self, loading: Loading<'_>) {
         let mut locked = self.instances.lock_for(loading.frame().page());
         self.free.put(locked.abandon(loading));
     }
@@ -127,7 +140,7 @@ impl Core {
             let ticket = Arc::new(self.prefetches.begin());
             for &page in run.iter().filter(|&&page| self.frames.find(page).is_none()) {
                 let arrival = Arrival::Prefetch(access);
-                match self.reserve(&reads.0, page, arrival, Need::Prefetch, None) {
+                match self.reserve(&reads.0, page, arrival, Need::Prefetch) {
                     Ok(Reservation::Ours(loading)) => {
                         loading.frame().count(Event::Prefetch);
                         // Whoever asks for a page that fails here reads it again, and gets the error.

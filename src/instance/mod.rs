@@ -18,7 +18,6 @@ mod set;
 mod state;
 mod writer;
 
-pub(crate) use create::Creation;
 pub(crate) use evict::Need;
 pub(crate) use fetch::Lookup;
 pub(crate) use files::AttachedFile;

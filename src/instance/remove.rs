@@ -18,8 +18,11 @@ pub(crate) struct Remover<'a> {
 
 impl<'a> Remover<'a> {
     pub(crate) fn delete(self, file: &AttachedFile, page: PageId) -> Result<()> {
-        (self.drop_page(file, page, IfDirty::Claim, || file.pages.free(page)))
-            .map(|()| self.observe(page))
+        self.drop_page(file, page, || file.pages.free(page))
+    }
+
+    pub(crate) fn discard(self, file: &AttachedFile, page: PageId) -> Result<()> {
+        self.drop_page(file, page, || Ok(()))
     }
 
     /// Deletes the page of a write latch, with no other holder in between.
@@ -35,37 +38,33 @@ impl<'a> Remover<'a> {
         Ok(())
     }
 
-    pub(crate) fn discard(self, file: &AttachedFile, page: PageId) -> Result<()> {
-        (self.drop_page(file, page, IfDirty::Claim, || Ok(()))).map(|()| self.observe(page))
-    }
-
     fn observe(self, page: PageId) {
         (self.instances).observe(page, Operation::Drop, Access::Normal);
     }
 
     /// Drops `page` if `commit` succeeds. No fetch comes between the two.
-    pub(super) fn drop_page(
+    fn drop_page(
         self,
         file: &AttachedFile,
         page: PageId,
-        if_dirty: IfDirty,
-        commit: impl Fn() -> Result<()>,
+        commit: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let spin = Spin::default();
         loop {
             let mut locked = self.instances.lock_for(page);
             file.check_live(page)?;
             let Some(frame) = locked.find(page) else {
-                return commit();
+                break commit();
             };
-            match frame.claim(if_dirty) {
-                Ok(claimed) => return commit().map(|()| self.drop_claimed(&mut locked, claimed)),
+            match frame.claim(IfDirty::Claim) {
+                Ok(claimed) => break commit().map(|()| self.drop_claimed(&mut locked, claimed)),
                 Err(Obstacle::Busy) => drop(locked),
-                Err(_) => return Err(Error::PagePinned(page)),
+                Err(_) => break Err(Error::PagePinned(page)),
             }
             frame.wait_for_io(|| false);
             spin.relax();
         }
+        .map(|()| self.observe(page))
     }
 
     fn drop_claimed(self, locked: &mut Locked<'_>, claimed: Claimed<'_>) {

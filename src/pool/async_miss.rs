@@ -15,7 +15,7 @@ use super::mailbox::{Sender, mailbox};
 use crate::error::{Error, Result};
 use crate::file::PageSink;
 use crate::foreign::Foreign;
-use crate::frame::{Frame, Hold, Holder, Loading, Patience, Refusal, Request, Usage};
+use crate::frame::{Event, Frame, Hold, Holder, Loading, Patience, Refusal, Request};
 use crate::instance::{Core, Lookup, Need, Reservation};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival};
@@ -30,11 +30,10 @@ enum Miss {
 fn read_for_task(
     core: &Arc<Core>,
     loading: Loading<'_>,
-    usage: Usage,
     handoffs: Option<Arc<Handoffs>>,
     sender: Sender<Miss>,
 ) -> Box<dyn PageSink> {
-    loading.frame().count(usage.load_event());
+    loading.frame().count(Event::Miss);
     core.queued_read(loading, move |core, loaded| match loaded {
         Ok(loading) => {
             let pin = || handoffs?.try_pin(core, &loading);
@@ -49,22 +48,16 @@ const DEMAND: Arrival = Arrival::Demand(Access::Normal);
 
 impl BufferPool {
     /// Brings `page` in, unless someone else is faster.
-    async fn load(
-        &self,
-        page: PageId,
-        usage: Usage,
-        writes: bool,
-        wants_pin: bool,
-    ) -> Result<Miss> {
+    async fn load(&self, page: PageId, writes: bool, wants_pin: bool) -> Result<Miss> {
         let (core, handoffs) = (&self.core, wants_pin.then(|| self.handoffs.clone()));
         let file = core.files.get(page.file())?;
         if writes {
             file.pages.check_writable()?;
         }
-        match core.reserve(&file, page, DEMAND, Need::Poll, None) {
+        match core.reserve(&file, page, DEMAND, Need::Poll) {
             Ok(Reservation::Ours(loading)) => {
                 let (sender, receiver) = mailbox(self.frames.foreign());
-                let read = read_for_task(core, loading, usage, handoffs, sender);
+                let read = read_for_task(core, loading, handoffs, sender);
                 let start = || {
                     file.pages.read_many(vec![read]);
                     Ok(())
@@ -79,11 +72,11 @@ impl BufferPool {
             Ok(Reservation::NoFrame) | Err(_) => {
                 let (core, others) = (core.clone(), self.handoffs.clone());
                 let reserve = move |sender| {
-                    let demand = || core.reserve(&file, page, DEMAND, Need::Demand, None);
+                    let demand = || core.reserve(&file, page, DEMAND, Need::Demand);
                     match others.unless_in_the_way(demand) {
                         Ok(Some(Reservation::Ours(it))) => file
                             .pages
-                            .read_many(vec![read_for_task(&core, it, usage, handoffs, sender)]),
+                            .read_many(vec![read_for_task(&core, it, handoffs, sender)]),
                         other => sender.leave(|| other.map(|_| Miss::LookAgain)),
                     }
                 };
@@ -107,7 +100,6 @@ impl BufferPool {
     pub(super) async fn fetch_async<'a, H: Hold<'a>, F: Future<Output = Result<H, Refusal>>>(
         &'a self,
         page: PageId,
-        usage: Usage,
         acquire: impl Fn(Frame<'a>, Request) -> F,
     ) -> Result<H> {
         let (patience, holder) = (Patience::Yield, Holder::Anyone);
@@ -116,21 +108,17 @@ impl BufferPool {
             if let Some(frame) = self.core.find(page) {
                 let outcome = acquire(frame, Request::new(page, patience, holder)).await;
                 if let Lookup::Held(hold) = Lookup::of(outcome, page)? {
-                    if let Usage::Access(access) = usage {
-                        if !has_missed {
-                            self.core.record_hit(&hold, access);
-                        }
-                        self.core.observe(&hold, access);
+                    if !has_missed {
+                        self.core.record_hit(&hold, Access::Normal);
                     }
+                    self.core.observe(&hold, Access::Normal);
                     return Ok(hold);
                 }
             }
-            match self.load(page, usage, H::WRITES, has_missed).await {
+            match self.load(page, H::WRITES, has_missed).await {
                 Ok(Miss::Loaded(ticket)) => {
                     (has_missed, _pin) = (true, ticket);
-                    if usage != Usage::Uncounted {
-                        self.core.record_miss(page)?;
-                    }
+                    self.core.record_miss(page)?;
                 }
                 Ok(Miss::LookAgain) => {}
                 Err(error) if self.handoffs.is_false_alarm(&error, &self.frames) => {}

@@ -161,7 +161,7 @@ impl<'a> PoolFile<'a> {
     /// Like [`BufferPool::new_page`], in this file. A [plain](crate::Layout::Plain) file grows by
     /// a page, which beside other threads' new pages can stay there, zeroed, after an error.
     pub fn new_page(&self) -> Result<WriteGuard<'a>> {
-        let latch = (self.pool.core.enter()?).create(self.id, None, Holder::Thread)?;
+        let latch = self.pool.core.create(self.id, None, Holder::Thread)?;
         Ok(WriteGuard::new(self.pool, latch))
     }
 

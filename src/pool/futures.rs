@@ -90,11 +90,11 @@ impl BufferPool {
     }
 
     fn wait_to_read(&self, id: PageId) -> Waiting<'_, Shared<'_>> {
-        Box::pin(self.guarded(self.fetch_async(id, Usage::NORMAL, Frame::read)))
+        Box::pin(self.guarded(self.fetch_async(id, Frame::read)))
     }
 
     fn wait_to_write(&self, id: PageId) -> Waiting<'_, Exclusive<'_>> {
-        Box::pin(self.guarded(self.fetch_async(id, Usage::NORMAL, Frame::write)))
+        Box::pin(self.guarded(self.fetch_async(id, Frame::write)))
     }
 
     /// Where every future's request enters. As an `async fn` a hit would take twice as long.
@@ -153,9 +153,8 @@ impl BufferPool {
     /// Like [`new_page_owned_in`](Self::new_page_owned_in) the file `file`, in the manner of
     /// [`read_async`](Self::read_async).
     ///
-    /// If the future is dropped, the page is deleted again. It stays, zeroed, if someone holds it
-    /// by the id of a page that was deleted before, and may stay in a [plain](crate::Layout::Plain)
-    /// file. There a poll also waits while another thread sets the length.
+    /// The page is made by the poll that returns it, so a future that is dropped leaves none. In a
+    /// [plain](crate::Layout::Plain) file a poll waits while another thread sets the length.
     pub fn new_page_async_in(
         self: &Arc<Self>,
         file: FileId,

@@ -94,18 +94,18 @@ impl BufferPool {
     /// deleted pages are reused.
     ///
     /// # Errors
-    /// [`AllPinned`](crate::Error::AllPinned), or the failure of the write that frees a frame.
+    /// [`AllPinned`](crate::Error::AllPinned), or the failure of the write that frees a frame. No
+    /// page is allocated then.
     pub fn new_page(&self) -> Result<WriteGuard<'_>> {
         self.main_file().new_page()
     }
 
-    /// Allocates exactly the page `id`, zeroed, as the replay of a log needs. Other threads can
-    /// reach it by its id before this returns, and what they write is kept.
+    /// Allocates exactly the page `id`, zeroed, as the replay of a log needs.
     ///
     /// # Errors
     /// [`PageExists`](crate::Error::PageExists), and those of [`new_page`](Self::new_page).
     pub fn new_page_at(&self, id: PageId) -> Result<WriteGuard<'_>> {
-        let latch = (self.core.enter()?).create(id.file(), Some(id), Holder::Thread)?;
+        let latch = self.core.create(id.file(), Some(id), Holder::Thread)?;
         Ok(WriteGuard::new(self, latch))
     }
 

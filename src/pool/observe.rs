@@ -12,7 +12,8 @@ use crate::page_id::PageId;
 pub struct Stats {
     /// Requests that found their page resident, or shared another's read of it.
     pub hits: u64,
-    /// Requests that had to bring their page in. A new page is neither a hit nor a miss.
+    /// Requests that had to bring their page in. A future that must read it again, as when it was
+    /// evicted before the next poll, counts again. A new page is neither a hit nor a miss.
     pub misses: u64,
     /// Pages read, for misses and prefetches.
     pub reads: u64,
@@ -22,8 +23,7 @@ pub struct Stats {
     pub evictions: u64,
     /// Evictions that had to write the page first.
     pub dirty_evictions: u64,
-    /// Reads that a prefetch or a scan's read-ahead started, and the rare one of a new page that
-    /// another thread may have used before its creator got it.
+    /// Reads that a prefetch or a scan's read-ahead started.
     pub prefetches: u64,
     /// The pages in memory now.
     pub resident: usize,

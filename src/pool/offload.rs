@@ -54,8 +54,7 @@ impl Offload {
         receiver.after(|| self.submit(Box::new(job))).await
     }
 
-    /// Runs `job` with nobody waiting for it.
-    pub(super) fn submit(&self, job: Job) -> Result<()> {
+    fn submit(&self, job: Job) -> Result<()> {
         let mut state = self.0.state.lock();
         if !state.stopping && state.idle <= state.jobs.len() && state.workers.len() < MAX_WORKERS {
             let shared = self.0.clone();

@@ -114,7 +114,7 @@ impl BufferPool {
     /// Like [`PoolFile::new_page`](crate::PoolFile::new_page), with a guard that is `Send` and
     /// `'static`.
     pub fn new_page_owned_in(self: &Arc<Self>, file: FileId) -> Result<OwnedWriteGuard> {
-        let latch = self.core.enter()?.create(file, None, Holder::Anyone)?;
+        let latch = self.core.create(file, None, Holder::Anyone)?;
         Ok(OwnedWriteGuard::new(self, latch))
     }
 }

@@ -113,31 +113,13 @@ impl Driver<'_> {
         let far = self.rng.random_range(1..3) * GROUP + self.rng.random_range(0..2);
         let settled = self.mostly_updates && self.live.len() > 12 && self.rng.random_ratio(49, 50);
         let kinds = if settled { 35..100 } else { 0..100 };
-        let lowest_free = (0..).find(|page| !self.live.contains_key(page)).unwrap();
-        // A creation that fails has had its page for a moment, in which a checkpoint can store it.
-        let mut failed = |page| {
-            let action = Action::Create;
-            self.changes.push(Change {
-                time,
-                io,
-                page,
-                action,
-            });
-        };
         let (page, action, version) = match (self.rng.random_range(kinds), known) {
             (0..2, _) if !self.live.contains_key(&far) => {
-                let created = pool.new_page_at(far.into());
-                fill(&mut created.inspect_err(|_| failed(far))?, far, time);
+                fill(&mut pool.new_page_at(far.into())?, far, time);
                 (far, Action::Create, time)
             }
-            (2..7, _) if has_room => {
-                let created = pool.new_page().inspect_err(|_| failed(lowest_free))?;
-                (created.id().number(), Action::Create, 0)
-            }
-            (7..25, _) if has_room => {
-                let created = create(pool, time).inspect_err(|_| failed(lowest_free))?;
-                (created, Action::Create, time)
-            }
+            (2..7, _) if has_room => (pool.new_page()?.id().number(), Action::Create, 0),
+            (7..25, _) if has_room => (create(pool, time)?, Action::Create, time),
             (_, None) => return Ok(()),
             (25..35, Some(page)) => {
                 pool.delete(page.into())?;

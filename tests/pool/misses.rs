@@ -139,11 +139,14 @@ fn pages_that_collide_in_the_page_table_are_all_found() -> Result<()> {
 }
 
 #[test]
-fn a_slow_creation_keeps_what_another_thread_has_put_in_the_page() -> Result<()> {
-    for (evicted, fails) in [(true, false), (false, false), (true, true), (false, true)] {
+fn a_page_does_not_exist_while_its_creation_waits_for_a_frame() -> Result<()> {
+    let checked = FileOptions::new().doublewrite(false);
+    for (is_plain, fails) in [(true, false), (false, false), (true, true), (false, true)] {
         let settings = builder(2, 1).policy(PolicyKind::Fifo);
-        let options = FileOptions::new().doublewrite(false);
-        let pool = Rig::checked(settings.file_options(options), 3);
+        let pool = match is_plain {
+            true => Rig::plain(settings, 3),
+            false => Rig::checked(settings.file_options(checked.clone()), 3),
+        };
         pool.set(0, 1)?;
         visit(&pool, [1])?;
         // The write of the creation's victim waits between two meetings.
@@ -157,16 +160,33 @@ fn a_slow_creation_keeps_what_another_thread_has_put_in_the_page() -> Result<()>
         thread::scope(|scope| {
             let creation = scope.spawn(|| pool.new_page_at(id(9)).map(drop));
             meeting.wait();
-            pool.set(9, 7).unwrap();
-            let _no_other_frame = evicted.then(|| pool.pin(id(2)).unwrap());
-            let requests = || pool.stats().hits + pool.stats().misses;
-            let before = requests();
+            let meanwhile = (pool.get(9), pool.main_file().page_count());
+            let rival = pool.new_page_at(id(9)).map(|mut page| stamp(&mut page, 7));
             meeting.wait();
-            assert_eq!(creation.join().unwrap().is_err(), fails);
-            assert_eq!(requests(), before, "a new page is no hit and no miss");
-        });
-        assert_eq!(pool.get(9)?, 7);
+            assert_fails!(meanwhile.0, Error::PageNotFound(_));
+            assert_eq!((meanwhile.1?, rival?), (3, ()));
+            match fails {
+                true => assert_fails!(creation.join().unwrap(), Error::Io { .. }),
+                false => assert_fails!(creation.join().unwrap(), Error::PageExists(_)),
+            }
+            Ok::<_, Error>(())
+        })?;
+        assert_eq!((pool.get(9)?, pool.get(0)?), (7, 1));
         assert_consistent(&pool);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_creation_that_is_refused_evicts_nothing() -> Result<()> {
+    for pool in [Rig::checked(builder(2, 1), 3), Rig::new(2, 1, 3)] {
+        visit(&pool, 0..2)?;
+        for pinned in [0, 2] {
+            let _pins = pin_all(&pool, 0..pinned)?;
+            assert_fails!(pool.new_page_at(id(2)), Error::PageExists(_));
+            assert_fails!(pool.new_page_at(id(1 << 30)), Error::InvalidConfig { .. });
+            assert_eq!(resident(&pool), [id(0), id(1)]);
+        }
     }
     Ok(())
 }

@@ -117,7 +117,7 @@ fn a_task_that_lost_its_page_is_handed_the_next_pinned() {
 fn a_page_can_be_deleted_once_its_future_is_dropped() {
     for is_handed_a_pin in [false, true] {
         model(2, move || {
-            let rig = Rig::checked();
+            let rig = Rig::checked(1);
             rig.pool.flush(id(0)).unwrap();
             rig.discard(0);
             let mut task = match is_handed_a_pin {

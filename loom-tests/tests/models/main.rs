@@ -4,6 +4,7 @@
 
 mod announced;
 mod capacity;
+mod creation;
 mod eviction;
 mod futures;
 mod growth;

@@ -41,7 +41,7 @@ fn evict(rig: &Rig) {
 fn a_deleted_page_is_never_fetched_again() {
     for resident in [true, false] {
         model(2, move || {
-            let rig = Rig::checked();
+            let rig = Rig::checked(1);
             if !resident {
                 evict(&rig);
             }
@@ -53,7 +53,7 @@ fn a_deleted_page_is_never_fetched_again() {
 #[test]
 fn a_page_that_is_deleted_through_its_guard_is_gone_for_its_waiter() {
     model(2, || {
-        let rig = Rig::checked();
+        let rig = Rig::checked(1);
         let guard = rig.pool.write(id(0)).unwrap();
         assert_eq!(rig.race(|_| guard.delete().unwrap(), read_if_live).1, None);
         assert_eq!(rig.pool.free_frames(), 1);
@@ -64,7 +64,7 @@ fn a_page_that_is_deleted_through_its_guard_is_gone_for_its_waiter() {
 #[test]
 fn a_delete_through_a_guard_waits_for_a_write_in_flight() {
     model(1, || {
-        let rig = Rig::checked();
+        let rig = Rig::checked(1);
         let delete = |rig: &Rig| rig.pool.write(id(0)).unwrap().delete().unwrap();
         let (flushed, ()) = rig.race(|rig| rig.pool.flush(id(0)), delete);
         assert!(matches!(flushed, Ok(()) | Err(Error::PageNotFound(_))));

@@ -116,11 +116,11 @@ impl Rig {
         Self { pool, disk }
     }
 
-    /// One frame over a file that can delete, whose page 0 is dirty and has a count of 1.
-    pub fn checked() -> Self {
+    /// A pool over a file that can delete, whose page 0 is dirty and has a count of 1.
+    pub fn checked(frames: usize) -> Self {
         // Opening it outgrows loom's default stack.
         let roomy = thread::Builder::new().stack_size(1 << 16);
-        let open = || Arc::new(builder(1).in_memory().unwrap());
+        let open = move || Arc::new(builder(frames).in_memory().unwrap());
         let pool = in_one_step(|| roomy.spawn(open).unwrap().join().unwrap());
         bump(&mut pool.new_page().unwrap(), 0);
         let disk = Arc::default();
