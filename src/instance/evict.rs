@@ -90,7 +90,12 @@ impl<'a> Evictor<'a> {
         }
     }
 
-    fn find_victim(self, donor: usize, if_dirty: IfDirty, need: Need) -> Option<Victim<'a>> {
+    pub(super) fn find_victim(
+        self,
+        donor: usize,
+        if_dirty: IfDirty,
+        need: Need,
+    ) -> Option<Victim<'a>> {
         let searches = matches!(need, Need::Demand | Need::Shrink);
         let free = (need != Need::Shrink).then(|| self.free.take());
         free.flatten().map(Victim::Gone).or_else(|| {

@@ -8,9 +8,10 @@ use std::collections::VecDeque;
 use super::evict::{Evictor, Need};
 use super::free_list::Resize;
 use super::set::Instances;
+use super::state::Victim;
 use crate::error::{Error, Result};
 use crate::foreign::event;
-use crate::frame::{EmptyFrame, Frame, IfDirty};
+use crate::frame::{EmptyFrame, Frame, IfDirty, Obstacle};
 use crate::sync::thread;
 
 pub(super) fn resize(parts: Evictor<'_>, count: usize) -> Result<()> {
@@ -20,33 +21,18 @@ pub(super) fn resize(parts: Evictor<'_>, count: usize) -> Result<()> {
         return Err(Error::config("frames", reason));
     }
     let mut resize = parts.free.start_resize();
-    let before = parts.free.capacity();
+    let (before, foreign) = (parts.free.capacity(), frames.foreign());
     if count > before {
         frames.grow_to(count, parts.instances.halt().frames().map(Frame::id))?;
         frames.expect_use_of(count);
         resize.grow_to(count);
     } else if count < before {
         prepare_to_shrink(parts, count)?;
-        while !resize.try_shrink_to(count) {
-            let fullest = (parts.instances.all().iter()).max_by_key(|it| it.pressure.residents());
-            let donor = fullest.map_or(0, |instance| instance.index);
-            if let Some(empty) = parts.take_frame(donor, None, Need::Shrink)? {
-                parts.free.set_aside(empty);
-            } else if !parts.wait_for_io() {
-                check_holds(parts.instances, count)?;
-                thread::yield_now();
-            }
-        }
+        evict_down_to(parts, count, &mut resize)?;
         frames.expect_use_of(count);
         compact(parts, count, &mut resize);
     }
-    event!(
-        frames.foreign(),
-        DEBUG,
-        from = before,
-        to = count,
-        "resized"
-    );
+    event!(foreign, DEBUG, from = before, to = count, "resized");
     Ok(())
 }
 
@@ -71,7 +57,36 @@ fn prepare_to_shrink(parts: Evictor<'_>, count: usize) -> Result<()> {
         let above = locked.instance.pressure.residents().saturating_sub(level);
         locked.next_victims(above.min(excess))
     });
-    parts.writer.save_unblocked(victims).1
+    parts.writer.save_unblocked(victims).1?;
+    // Those may be held, or fewer than asked for. With enough clean pages no write is needed.
+    let can_go = |it: &Frame<'_>| it.resident().is_some() && it.obstacle() != Some(Obstacle::Held);
+    let unheld = || instances.frames().iter().filter(can_go);
+    let clean = unheld().filter(|it| !it.is_unsaved()).take(excess).count();
+    let dirty = unheld().filter(|it| it.is_unsaved()).take(excess - clean);
+    parts.writer.save_unblocked(dirty).1
+}
+
+/// Follows the policy until a write fails, and from then on takes only clean pages.
+fn evict_down_to(parts: Evictor<'_>, count: usize, resize: &mut Resize<'_>) -> Result<()> {
+    let fullest = || (parts.instances.all().iter()).max_by_key(|it| it.pressure.residents());
+    let donor = || fullest().map_or(0, |instance| instance.index);
+    while !resize.try_shrink_to(count) {
+        match parts.take_frame(donor(), None, Need::Shrink) {
+            Ok(Some(empty)) => parts.free.set_aside(empty),
+            Ok(None) if parts.wait_for_io() => {}
+            Ok(None) => check_holds(parts.instances, count).map(|()| thread::yield_now())?,
+            Err(error) => {
+                while !resize.try_shrink_to(count) {
+                    match parts.find_victim(donor(), IfDirty::Refuse, Need::Shrink) {
+                        Some(Victim::Gone(empty)) => parts.free.set_aside(empty),
+                        _ => return Err(error),
+                    }
+                }
+                parts.writer.report_later(error);
+            }
+        }
+    }
+    Ok(())
 }
 
 fn compact(parts: Evictor<'_>, count: usize, resize: &mut Resize<'_>) {

@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 
-use pagepool::{Error, Result};
+use pagepool::{Error, PolicyKind, Result};
 
 use crate::futures::Task;
 use crate::rig::*;
@@ -68,6 +68,32 @@ fn a_write_that_fails_refuses_it_before_a_page_is_evicted() -> Result<()> {
         assert_fails!(pool.resize(frames), Error::Io { .. });
         assert_eq!((pool.snapshot(), resident(&pool)), before);
         pool.disk.heal();
+    }
+    Ok(())
+}
+
+#[test]
+fn a_victim_behind_held_pages_is_written_before_a_page_is_evicted() -> Result<()> {
+    let policies = [PolicyKind::Fifo, PolicyKind::Lru, PolicyKind::default()];
+    // The front of the one instance is held, or all of one of two.
+    for (instances, held) in [(1, [0, 1, 2, 3]), (2, [0, 2, 4, 6]), (2, [1, 3, 5, 7])] {
+        for (policy, dirty) in policies
+            .iter()
+            .flat_map(|it| (0..8).map(move |at| (it, at)))
+        {
+            let pool = Rig::plain(builder(8, instances).policy(*policy), 8);
+            let mut pins = Vec::new();
+            for number in 0..8 {
+                if number == dirty {
+                    pool.set(number, 1)?;
+                }
+                pins.extend(Some(pool.pin(id(number))?).filter(|_| held.contains(&number)));
+            }
+            pool.disk.fail(Op::Write, ErrorKind::StorageFull);
+            let left = pool.resize(5).map_or(8, |()| 5);
+            assert_eq!(pool.stats().resident, left, "{policy:?} {held:?} {dirty}");
+            pool.disk.heal();
+        }
     }
     Ok(())
 }
