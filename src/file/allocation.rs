@@ -80,6 +80,16 @@ impl Books {
             self.note_change(group);
         }
     }
+
+    /// Forgets the groups past the last live page, and past the `kept` first ones. One always stays,
+    /// so that the file is never cut inside the doublewrite area.
+    fn drop_free_groups(&mut self, kept: u64) {
+        let groups = self.live_end.div_ceil(PAGES_PER_GROUP).max(kept).max(1);
+        self.groups.truncate(groups as usize);
+        self.with_room.split_off(&groups);
+        self.changed.retain(|group| *group < groups);
+        self.written_end = self.written_end.min(groups * PAGES_PER_GROUP);
+    }
 }
 
 /// One more than the highest page of `group` that has one of the bits `mask` set.
@@ -254,16 +264,21 @@ impl Allocation {
         self.books.lock().with_room.contains(&group)
     }
 
-    /// Forgets the groups and the writes past the last live page. The first group stays, so that
-    /// the file is never cut inside the doublewrite area. The caller holds the ledger.
+    /// Forgets the groups and the writes past the last live page. The caller holds the ledger.
     pub(super) fn drop_free_tail(&self) {
         let mut books = self.books.lock();
-        let groups = books.live_end.div_ceil(PAGES_PER_GROUP).max(1);
-        books.groups.truncate(groups as usize);
-        books.with_room.split_off(&groups);
-        books.changed.retain(|group| *group < groups);
+        books.drop_free_groups(0);
         books.written_end = books.written_end.min(books.live_end);
         books.version.0 += 1;
+    }
+
+    /// Forgets the groups past the last live page that were never stored, if there are any. The
+    /// caller holds the ledger.
+    pub(super) fn drop_unstored_groups(&self, stored: u64) -> bool {
+        let mut books = self.books.lock();
+        let before = books.groups.len();
+        books.drop_free_groups(stored);
+        books.groups.len() < before
     }
 
     pub(super) fn version(&self) -> Version {

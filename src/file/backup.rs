@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 
 use super::allocation::MAX_GAP;
 use super::header::BLOCK;
-use super::{FileOptions, Format, OpenRequest, PageFile, PageSink, WriteBatch, checked};
+use super::{FileOptions, Format, NewPage, OpenRequest, PageFile, PageSink, WriteBatch, checked};
 use crate::error::{Error, FileProblem, IoOp, Result};
 use crate::page_id::{Lsn, PageId};
 use crate::storage::{AlignedBuf, Device, Storage};
@@ -174,10 +174,10 @@ impl Backup {
     fn allocate(&self, page: PageId) -> Result<()> {
         let steps = (self.file.page_count()..page.number()).step_by(MAX_GAP as usize);
         for step in steps.skip(1).filter_map(|it| PageId::new(page.file(), it)) {
-            self.file.allocate(Some(step), drop)?;
+            self.file.allocate(NewPage::At(step), drop)?;
             self.file.free(step)?;
         }
-        self.file.allocate(Some(page), drop)
+        self.file.allocate(NewPage::At(page), drop)
     }
 
     fn write_batch(&mut self) -> Result<()> {

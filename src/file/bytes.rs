@@ -1,6 +1,5 @@
 //! A plain file's length in bytes.
 
-use super::allocation::{MAX_GAP, Refusal};
 use super::channel::Channel;
 use super::plain::Plain;
 use super::{Format, PageFile};
@@ -45,19 +44,6 @@ impl PageFile {
 }
 
 impl Length<'_> {
-    /// Makes page `number` exist, and leaves the length to [`extend_to`](Self::extend_to). The
-    /// caller keeps the file attached.
-    pub(crate) fn make_room(&self, number: u64) -> Result<()> {
-        match self.file.make_room(self.channel, number)? {
-            Ok(()) | Err(Refusal::Live) => Ok(()),
-            Err(Refusal::TooFar) => {
-                let reason =
-                    format!("it is more than {MAX_GAP} pages past the end: set the length first");
-                Err(Error::config("offset", reason))
-            }
-        }
-    }
-
     /// Makes the length at least `end`. The caller has the write latch of the byte before it.
     pub(crate) fn extend_to(&self, end: u64) {
         self.file.extend_to(end);

@@ -22,7 +22,7 @@ pub(super) struct Ledger {
     /// A commit has failed, so the copies of a block may differ.
     pub(super) in_doubt: bool,
     /// The groups whose maps a stored summary may count.
-    groups: u64,
+    pub(super) groups: u64,
     generation: u64,
     /// Copies that may be torn. Their twins must not be touched until they are rewritten.
     outdated: Vec<(Mirrored, Side)>,

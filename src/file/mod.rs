@@ -17,10 +17,12 @@ mod ledger;
 mod mirror;
 #[cfg(all(test, loom))]
 mod models;
+mod new_page;
 mod open;
 mod options;
 mod plain;
 mod read;
+mod salvage;
 mod states;
 mod survey;
 mod trailer;
@@ -29,6 +31,7 @@ mod trim;
 pub(crate) use backup::{Backup, StoredImage, backup_error};
 pub(crate) use batch::WriteBatch;
 pub use inspect::{Inspector, StoredPage};
+pub(crate) use new_page::NewPage;
 pub(crate) use open::OpenRequest;
 pub(crate) use options::{DEFAULT_PAGE_SIZE, check_page_size};
 pub use options::{FileOptions, Layout};
@@ -40,7 +43,6 @@ use std::path::PathBuf;
 use crate::error::{Error, Result};
 use crate::page_id::{FileId, Lsn, PageId};
 use crate::storage::DiskFile;
-use allocation::{MAX_GAP, Refusal};
 use channel::Channel;
 use checked::Checked;
 use plain::Plain;
@@ -145,51 +147,6 @@ impl PageFile {
                 Format::Checked(file) => file.allocation.state(page.number()) != PageState::Free,
                 Format::Plain(file) => page.number() < file.page_count(),
             }
-    }
-
-    /// The page that [`allocate`](Self::allocate) would take now, or its refusal.
-    pub(crate) fn next_free(&self, wanted: Option<PageId>) -> Result<PageId> {
-        self.check_writable()?;
-        let number = match &self.format {
-            Format::Checked(file) => file.allocation.next_free(wanted.map(PageId::number)),
-            Format::Plain(file) => file.next_free(wanted.map(PageId::number)),
-        };
-        self.unless_refused(wanted, number.map(|it| PageId::new(self.id(), it)))
-    }
-
-    /// Takes `wanted`, or else the lowest free number. The page reads as zeros until it is written.
-    ///
-    /// Just before the page becomes live, `lock` is called for it. So the caller can keep everyone
-    /// from the page until it has a frame. Nothing fails or waits for I/O after that call.
-    pub(crate) fn allocate<G>(
-        &self,
-        wanted: Option<PageId>,
-        lock: impl FnOnce(PageId) -> G,
-    ) -> Result<G> {
-        self.check_writable()?;
-        let lock = |number| PageId::new(self.id(), number).map(lock);
-        let guard = match &self.format {
-            Format::Checked(file) => file.allocation.allocate(wanted.map(PageId::number), lock),
-            Format::Plain(file) => file.append(&self.channel, wanted.map(PageId::number), lock)?,
-        };
-        self.unless_refused(wanted, guard)
-    }
-
-    /// `None` stands for a number that no page id has.
-    fn unless_refused<T>(
-        &self,
-        wanted: Option<PageId>,
-        outcome: Result<Option<T>, Refusal>,
-    ) -> Result<T> {
-        match (outcome, wanted) {
-            (Ok(Some(granted)), _) => Ok(granted),
-            (Err(Refusal::Live), Some(page)) => Err(Error::PageExists(page)),
-            (Err(Refusal::TooFar), Some(page)) => {
-                let reason = format!("{page} is more than {MAX_GAP} pages past the file's end");
-                Err(Error::config("page number", reason))
-            }
-            _ => Err((self.channel).write_error(None, std::io::ErrorKind::FileTooLarge.into())),
-        }
     }
 
     /// Works in memory only, and never waits for I/O.

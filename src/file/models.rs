@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::header::{BLOCK, Header};
 use super::trailer::u64_at;
-use super::{FileOptions, Layout, OpenRequest, PageFile, checked};
+use super::{FileOptions, Layout, NewPage, OpenRequest, PageFile, checked};
 use crate::error::Result;
 use crate::page_id::{FileId, Lsn, PageId};
 use crate::scheduler::{IoBackend, Scheduler};
@@ -168,7 +168,7 @@ fn open_checked(doublewrite: bool) -> (Arc<PageFile>, Arc<Disk>, Header) {
 }
 
 fn allocate(file: &PageFile) -> Result<PageId> {
-    file.allocate(None, |page| page)
+    file.allocate(NewPage::Lowest, |page| page)
 }
 
 fn write(file: &PageFile, page: u64, fill: u8) -> Result<()> {
@@ -238,9 +238,8 @@ fn a_sync_never_cuts_off_a_page_that_is_being_appended() {
 fn cutting_off_padding_spares_a_page_that_is_being_appended() {
     model(3, || {
         let (file, _) = open_plain();
-        let length = file.change_by_bytes().unwrap();
-        length.make_room(0).unwrap();
-        length.extend_to(1);
+        file.allocate(NewPage::ForBytes(0.into()), drop).unwrap();
+        file.change_by_bytes().unwrap().extend_to(1);
         let append = |file: &PageFile| write(file, allocate(file)?.number(), 7);
         all_succeed(together(&file, append, |file| write(file, 0, 0)));
         assert_eq!(read(&file, 1), 7);
@@ -369,7 +368,7 @@ fn a_trim_never_takes_the_bytes_of_a_reused_page() {
         model(1, move || {
             let (file, disk, _) = open_checked(false);
             disk.0.lock().header = None;
-            file.allocate(Some(20.into()), drop).unwrap();
+            file.allocate(NewPage::At(20.into()), drop).unwrap();
             write(&file, 20, 1).unwrap();
             for page in [0, 1, 2, 3, 20].into_iter().filter(|it| Some(*it) != last) {
                 file.free(page.into()).unwrap();

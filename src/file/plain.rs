@@ -14,6 +14,7 @@ use crossbeam_utils::CachePadded;
 use super::allocation::{MAX_GAP, Refusal};
 use super::batch::WriteBatch;
 use super::channel::{Channel, Place};
+use super::new_page::NewPage;
 use crate::error::{Error, IoOp, Result};
 use crate::page_id::PageId;
 use crate::storage::Device;
@@ -28,10 +29,10 @@ pub(super) struct Plain {
     /// Changed under `uncut`. Release there pairs with Acquire in `page_count`: who sees a regrown
     /// page also sees the truncation that cleared it.
     pages: AtomicU64,
-    /// The length in bytes. It ends in the last page, except while a write by bytes has added pages
-    /// and not filled them yet. It rises only under `resizing`, and is ordered like `pages`.
+    /// The length in bytes. It ends in the last page, except while a write by bytes holds a page
+    /// that it has added and not filled yet. It rises only under `resizing`, and is ordered like `pages`.
     len: AtomicU64,
-    /// The length that the storage was last known to have. Writes may have grown it since, and up
+    /// A length that the storage is known to reach. Writes may have grown it since, and up
     /// to `pages` the rest reads as zeros. Changed under `resizing`, and ordered like `pages`.
     stored: AtomicU64,
     /// Whether the file was changed by bytes. Until then a partial page that is written gets whole.
@@ -115,36 +116,21 @@ impl Plain {
     pub(super) fn append<G>(
         &self,
         channel: &Channel,
-        wanted: Option<u64>,
+        wanted: NewPage,
         lock: impl FnOnce(u64) -> G,
     ) -> Result<Result<G, Refusal>> {
-        self.grow(channel, wanted, |number| {
-            // First, since another may hold it for I/O.
-            let _resizing = self.resizing.lock();
-            let guard = lock(number);
-            self.pages.store(number + 1, Ordering::Release);
-            self.len.store(self.offset(number + 1), Ordering::Release);
-            guard
-        })
-    }
-
-    /// Makes page `number` exist for a write by bytes, which then [extends](Self::extend_to) the
-    /// length. So a reader never finds the length ahead of the bytes.
-    pub(super) fn make_room(&self, channel: &Channel, number: u64) -> Result<Result<(), Refusal>> {
-        let add = |number| self.pages.store(number + 1, Ordering::Release);
-        self.grow(channel, Some(number), add)
-    }
-
-    /// Lets `add` raise the page count, once nothing old lies past the end.
-    fn grow<T>(
-        &self,
-        channel: &Channel,
-        wanted: Option<u64>,
-        add: impl FnOnce(u64) -> T,
-    ) -> Result<Result<T, Refusal>> {
         let mut uncut = self.uncut.lock();
         self.finish_cut(channel, &mut uncut)?;
-        Ok(self.next_free(wanted).map(add))
+        // Before the caller's lock, since another may hold it for I/O.
+        let _resizing = self.resizing.lock();
+        Ok(self.next_free(wanted.number()).map(|number| {
+            let guard = lock(number);
+            self.pages.store(number + 1, Ordering::Release);
+            if !matches!(wanted, NewPage::ForBytes(_)) {
+                self.len.store(self.offset(number + 1), Ordering::Release);
+            }
+            guard
+        }))
     }
 
     pub(super) fn keep_exact_length(&self) {
@@ -179,10 +165,7 @@ impl Plain {
                 self.len.fetch_min(self.offset(pages), Ordering::Release);
                 *uncut = true;
             })?;
-            // It is shorter if a write by bytes has added pages and not filled them.
-            if self.len() == self.offset(pages) {
-                return self.finish_cut(channel, &mut uncut);
-            }
+            return self.finish_cut(channel, &mut uncut);
         }
         self.finish_cut(channel, &mut uncut)?;
         self.resize(channel, self.offset(pages))
@@ -257,14 +240,24 @@ impl Plain {
         write: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let writing = self.writing.read();
-        write().inspect_err(|_| {
+        let written = write().inspect_err(|_| {
             self.failed_writes.fetch_add(1, Ordering::Relaxed);
-        })?;
+        });
         drop(writing);
         match padded {
-            true => self.store_len(channel),
-            false => Ok(()),
+            true => {
+                (written.and_then(|()| self.store_len(channel))).inspect_err(|_| self.doubt_size())
+            }
+            false => written,
         }
+    }
+
+    /// Has the next flush set the storage's size, even if the page that padded it is discarded.
+    #[cold]
+    fn doubt_size(&self) {
+        let _resizing = self.resizing.lock();
+        self.stored
+            .fetch_min(self.len().saturating_sub(1), Ordering::Release);
     }
 
     /// Keeps the storage as it is while the result lives.

@@ -1,7 +1,7 @@
 //! Making a new page, for a caller that blocks and for a task.
 //!
 //! The frame comes first, and the page becomes live under the lock with which it enters that frame.
-//! So nobody uses a page before its creator, and a creation that fails has changed no file.
+//! So nobody uses a page before its creator, and a creation that fails has allocated nothing.
 
 use std::sync::Arc;
 
@@ -10,8 +10,9 @@ use super::fetch::zeroed;
 use super::files::AttachedFile;
 use super::{Core, Operation};
 use crate::error::Result;
+use crate::file::NewPage;
 use crate::frame::{EmptyFrame, Exclusive, Hold, Holder};
-use crate::page_id::{FileId, PageId};
+use crate::page_id::FileId;
 use crate::replacer::{Access, Arrival};
 
 /// Stands for one of the frames that are set aside, which may have been taken meanwhile. Dropping it
@@ -27,11 +28,11 @@ impl Drop for Earmark {
 }
 
 impl Core {
-    /// Allocates a page, `wanted` or else the lowest free one, and returns it zeroed and latched.
+    /// Allocates a page, and returns it zeroed and latched.
     pub(crate) fn create(
         &self,
         file: FileId,
-        wanted: Option<PageId>,
+        wanted: NewPage,
         holder: Holder,
     ) -> Result<Exclusive<'_>> {
         let files = self.enter()?.files.current();
@@ -59,7 +60,8 @@ impl Core {
         };
         let donor = self.instances.next_in_turn();
         let empty = self.evictor().take_frame(donor, None, Need::Poll)?;
-        (empty.map(|empty| self.create_in(empty, file, None, Holder::Anyone))).transpose()
+        (empty.map(|empty| self.create_in(empty, file, NewPage::Lowest, Holder::Anyone)))
+            .transpose()
     }
 
     /// Waits for what [`try_create`](Self::try_create) would not: a detach, and a frame.
@@ -75,7 +77,7 @@ impl Core {
         &self,
         empty: EmptyFrame,
         file: &AttachedFile,
-        wanted: Option<PageId>,
+        wanted: NewPage,
         holder: Holder,
     ) -> Result<Exclusive<'_>> {
         let lock = |page| (page, self.instances.lock_for(page));

@@ -89,12 +89,18 @@ impl<'a> Saver<'a> {
         })
     }
 
+    /// If that fails, all its pages stay dirty.
     fn write(&mut self) -> Result<()> {
+        self.write_or(|_, _, failure| failure)
+    }
+
+    fn write_or(&mut self, failed: fn(&PageFile, &WriteBatch, Error) -> Error) -> Result<()> {
         let Some(batch) = self.batch.take() else {
             return Ok(());
         };
         self.writer.flush_log(batch.newest)?;
-        batch.file.pages.write(self.used.insert(batch.copies))?;
+        let (file, copies) = (&batch.file.pages, self.used.insert(batch.copies));
+        (file.write(copies)).map_err(|failure| failed(file, copies, failure))?;
         (batch.saves.into_iter()).for_each(finish_save);
         Ok(())
     }
@@ -198,7 +204,7 @@ impl Writer {
             for &(page, frame) in batch {
                 let changes = self.frames.get(frame).changes(page);
                 if !saver.has_room_for(page, usize::MAX) {
-                    note(saver.write());
+                    note(saver.write_or(PageFile::salvage));
                 }
                 match changes.try_save() {
                     SaveAttempt::Started(copying) => note(saver.add_copy(copying)),
@@ -206,7 +212,7 @@ impl Writer {
                     SaveAttempt::Blocked => blocked.push(changes),
                 }
             }
-            note(saver.write());
+            note(saver.write_or(PageFile::salvage));
         }
         (blocked, failure.map_or(Ok(()), Err))
     }

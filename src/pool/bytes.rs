@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::PoolFile;
+use super::{PoolFile, WriteGuard};
 use crate::error::{Error, Result};
+use crate::file::NewPage;
 use crate::frame::{Exclusive, Holder};
 use crate::page_id::PageId;
 use crate::replacer::Access;
@@ -98,13 +99,13 @@ impl PoolFile<'_> {
             let (number, start) = self.split(offset);
             let (part, rest) = buf.split_at(buf.len().min(page_size - start));
             let id = self.page(number)?;
-            if number >= file.pages.page_count() {
-                let _attached = file.keep_attached()?;
-                file.pages.change_by_bytes()?.make_room(number)?;
-            }
-            let latched = match part.len() == page_size {
-                true => self.pool.overwrite(id),
-                false => self.pool.write(id),
+            let latched = if number >= file.pages.page_count() {
+                let latch = (self.pool.core).create(self.id, NewPage::ForBytes(id), Holder::Thread);
+                latch.map(|latch| WriteGuard::new(self.pool, latch))
+            } else if part.len() == page_size {
+                self.pool.overwrite(id)
+            } else {
+                self.pool.write(id)
             };
             // The file may have been attached anew, until a latch keeps a detach out.
             if file.is_detached() {
@@ -112,8 +113,8 @@ impl PoolFile<'_> {
             }
             let length = file.pages.change_by_bytes()?;
             let mut page = match latched {
-                // It was truncated meanwhile.
-                Err(Error::PageNotFound(_)) => continue,
+                // The end has moved meanwhile.
+                Err(Error::PageNotFound(_) | Error::PageExists(_)) => continue,
                 page => page?,
             };
             page[start..start + part.len()].copy_from_slice(part);
@@ -123,7 +124,8 @@ impl PoolFile<'_> {
         Ok(())
     }
 
-    /// The length in bytes of a [plain](crate::Layout::Plain) file, with unwritten changes.
+    /// The length in bytes of a [plain](crate::Layout::Plain) file, with unwritten changes. What a
+    /// guard puts past the end counts only once its page is written.
     ///
     /// The stored file has exactly this length after a [`flush`](Self::flush) or a checkpoint. A
     /// crash while a partial last page is written can leave it padded with zeros to a whole page.
@@ -190,8 +192,8 @@ impl PoolFile<'_> {
     }
 
     /// Like [`BufferPool::flush_all`](super::BufferPool::flush_all), for this file alone. What it
-    /// writes outlives the process, but not a power cut: there is no sync. A checked file records
-    /// which pages exist only at a [`checkpoint`](Self::checkpoint).
+    /// writes outlives the process, but not a power cut: there is no sync. In a checked file, a page's
+    /// creation, first write and deletion outlive it only after a [`checkpoint`](Self::checkpoint).
     ///
     /// # Errors
     /// Those of [`BufferPool::flush`](super::BufferPool::flush).

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{BufferPool, Stats, WriteGuard};
 use crate::error::{Error, FileProblem, Result};
-use crate::file::{FileOptions, OpenRequest, PageFile};
+use crate::file::{FileOptions, NewPage, OpenRequest, PageFile};
 use crate::frame::{Holder, IfDirty};
 use crate::page_id::FileId;
 use crate::storage::Storage;
@@ -159,9 +159,12 @@ impl<'a> PoolFile<'a> {
     }
 
     /// Like [`BufferPool::new_page`], in this file. A [plain](crate::Layout::Plain) file grows by
-    /// a page, which beside other threads' new pages can stay there, zeroed, after an error.
+    /// a page.
     pub fn new_page(&self) -> Result<WriteGuard<'a>> {
-        let latch = self.pool.core.create(self.id, None, Holder::Thread)?;
+        let latch = self
+            .pool
+            .core
+            .create(self.id, NewPage::Lowest, Holder::Thread)?;
         Ok(WriteGuard::new(self.pool, latch))
     }
 

@@ -154,7 +154,8 @@ impl BufferPool {
     /// [`read_async`](Self::read_async).
     ///
     /// The page is made by the poll that returns it, so a future that is dropped leaves none. In a
-    /// [plain](crate::Layout::Plain) file a poll waits while another thread sets the length.
+    /// [plain](crate::Layout::Plain) file a poll waits while the storage's size is being set, as by
+    /// a truncation or the first flush after growth, and it repeats a truncation that has failed.
     pub fn new_page_async_in(
         self: &Arc<Self>,
         file: FileId,

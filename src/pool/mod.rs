@@ -40,6 +40,7 @@ use handoffs::Handoffs;
 use read_ahead::Runs;
 
 use crate::error::{Error, Result};
+use crate::file::NewPage;
 use crate::frame::{FrameOwner, Frames, Hold, Holder, Patience, Request, Usage};
 use crate::instance::Core;
 use crate::page_id::{FileId, PageId};
@@ -105,7 +106,9 @@ impl BufferPool {
     /// # Errors
     /// [`PageExists`](crate::Error::PageExists), and those of [`new_page`](Self::new_page).
     pub fn new_page_at(&self, id: PageId) -> Result<WriteGuard<'_>> {
-        let latch = self.core.create(id.file(), Some(id), Holder::Thread)?;
+        let latch = self
+            .core
+            .create(id.file(), NewPage::At(id), Holder::Thread)?;
         Ok(WriteGuard::new(self, latch))
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::BufferPool;
 use super::guards::{readable_page, writable_page};
 use crate::error::Result;
+use crate::file::NewPage;
 use crate::frame::{Exclusive, Hold, Holder, Owned, Shared};
 use crate::page_id::{FileId, Lsn, PageId};
 use crate::replacer::Access;
@@ -114,7 +115,7 @@ impl BufferPool {
     /// Like [`PoolFile::new_page`](crate::PoolFile::new_page), with a guard that is `Send` and
     /// `'static`.
     pub fn new_page_owned_in(self: &Arc<Self>, file: FileId) -> Result<OwnedWriteGuard> {
-        let latch = self.core.create(file, None, Holder::Anyone)?;
+        let latch = self.core.create(file, NewPage::Lowest, Holder::Anyone)?;
         Ok(OwnedWriteGuard::new(self, latch))
     }
 }

@@ -53,8 +53,8 @@ impl BufferPool {
     /// that another writer may be waiting for.
     ///
     /// # Errors
-    /// Those of [`flush`](Self::flush); the other pages are written all the same. Also, once,
-    /// [`Background`](crate::Error::Background).
+    /// Those of [`flush`](Self::flush); the other pages are written all the same, though those of
+    /// the failed page's batch stay dirty with it. Also, once, [`Background`](crate::Error::Background).
     pub fn flush_all(&self) -> Result<()> {
         flush_all(self.core.enter()?)
     }

@@ -228,9 +228,8 @@ fn a_page_whose_write_is_half_done_or_has_failed_is_copied_whole() {
 
 #[test]
 fn a_plain_page_that_is_torn_after_a_failed_read_is_copied_whole() {
-    let options = FileOptions::new().layout(Layout::Plain);
     let (disk, target) = (FaultyDisk::default(), SimDisk::default());
-    let pool = with(&options, 4).open_storage(disk.clone()).unwrap();
+    let pool = with(&PLAIN, 4).open_storage(disk.clone()).unwrap();
     create_pages(&pool, 200);
     pool.checkpoint().unwrap();
     let reads = disk.count(Op::Read);
@@ -252,7 +251,7 @@ fn a_plain_page_that_is_torn_after_a_failed_read_is_copied_whole() {
         // The write that fails may also be one of the backup's.
         match backup.join().unwrap() {
             Ok(()) => {
-                let copy = with(&options, 4).open_storage(target.clone()).unwrap();
+                let copy = with(&PLAIN, 4).open_storage(target.clone()).unwrap();
                 assert!(matches!(get(&copy, 199), Ok(1 | 2)));
             }
             Err(error) => assert!(flushed.is_ok() && matches!(error, Error::Io { .. })),
@@ -262,8 +261,7 @@ fn a_plain_page_that_is_torn_after_a_failed_read_is_copied_whole() {
 
 #[test]
 fn a_partial_last_page_is_copied_with_the_length_that_goes_with_it() {
-    let options = FileOptions::new().layout(Layout::Plain);
-    let pool = with(&options, 4).open_storage(SimDisk::default()).unwrap();
+    let pool = with(&PLAIN, 4).open_storage(SimDisk::default()).unwrap();
     let (file, last) = (pool.main_file(), (1 << 20) / PAGE as u64 + 1);
     let start = last * PAGE as u64;
     let tail_of = |copy: &FaultyDisk| {
@@ -292,8 +290,7 @@ fn a_partial_last_page_is_copied_with_the_length_that_goes_with_it() {
 
 #[test]
 fn a_page_that_a_cut_makes_partial_is_copied_with_the_length_that_goes_with_it() {
-    let options = FileOptions::new().layout(Layout::Plain);
-    let pool = Arc::new(with(&options, 4).open_storage(SimDisk::default()).unwrap());
+    let pool = Arc::new(with(&PLAIN, 4).open_storage(SimDisk::default()).unwrap());
     pool.main_file().write_at(&vec![1; 5 << 20], 0).unwrap();
     let (copy, start) = (FaultyDisk::default(), 4 << 20);
     let writer = Arc::clone(&pool);

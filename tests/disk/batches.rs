@@ -97,7 +97,6 @@ fn adjacent_pages_come_in_writes_of_the_size_that_the_storage_asks_for() {
 #[test]
 fn scattered_pages_come_together_are_synced_and_stay_dirty_after_a_failure() {
     let (pool, sink) = filled(Some(MIB));
-    sink.calls.lock().unwrap().clear();
     for number in [9, 2, 3] {
         let id = PageId::new(FileId::MAIN, number).unwrap();
         pool.write(id).unwrap().fill(number as u8);
@@ -108,6 +107,7 @@ fn scattered_pages_come_together_are_synced_and_stay_dirty_after_a_failure() {
     assert_eq!(pool.dirty_pages().len(), 3);
 
     sink.full.store(false, Relaxed);
+    sink.calls.lock().unwrap().clear();
     pool.checkpoint().unwrap();
     let batch = Call::Batch(vec![(2 * 4096, 8192, 2), (9 * 4096, 4096, 9)]);
     assert_eq!(*sink.calls.lock().unwrap(), [batch, Call::Sync]);

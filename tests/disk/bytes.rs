@@ -128,6 +128,32 @@ fn a_failed_cut_is_reported_and_made_up_for() {
 }
 
 #[test]
+fn padding_that_could_not_be_cut_off_goes_even_if_its_page_is_discarded() {
+    let disk = FaultyDisk::default();
+    let pool = plain(4).open_storage(disk.clone()).unwrap();
+    let file = pool.main_file();
+    file.set_len(100).unwrap();
+    file.write_at(&[7; 10], 0).unwrap();
+    disk.fail(Op::SetSize, ErrorKind::Other);
+    assert!(matches!(file.flush(), Err(Error::Io { .. })));
+    disk.heal();
+    pool.discard(0.into()).unwrap();
+    file.checkpoint().unwrap();
+    assert_eq!(disk.disk.image().size(), 100);
+}
+
+#[test]
+fn a_write_past_the_end_that_finds_no_frame_adds_no_page() {
+    let pool = plain(1).in_memory().unwrap();
+    let (file, first) = (pool.main_file(), pool.new_page().unwrap());
+    let far = file.write_at(b"x", 1000 * PAGE as u64);
+    assert!(matches!(far, Err(Error::AllPinned { .. })));
+    drop(first);
+    assert_eq!(file.len().unwrap(), PAGE as u64);
+    assert_eq!(pool.new_page().unwrap().id(), 1.into());
+}
+
+#[test]
 fn a_write_in_flight_does_not_undo_a_cut() {
     let disk = FaultyDisk::default();
     let pool = plain(4).open_storage(disk.clone()).unwrap();
@@ -184,17 +210,11 @@ fn a_slow_cut_to_an_old_length_does_not_take_a_later_page() {
     let (file, size) = (pool.main_file(), PAGE as u64);
     file.set_len(2 * size).unwrap();
     file.write_at(&[7; 100], 2 * size).unwrap();
-    // This leaves the file more pages than its length needs.
-    let pins = [0, 2].map(|page| pool.pin(page.into()).unwrap());
-    file.write_at(&[7], 9 * size).unwrap_err();
-    drop(pins);
 
     let stall = disk.stall(|call| call.op == Op::SetSize && call.offset % PAGE as u64 != 0);
     thread::scope(|scope| {
         scope.spawn(|| pool.flush(2.into()).unwrap());
         stall.wait_for(1);
-        scope.spawn(|| file.set_len(5 * size).unwrap());
-        eventually("the pages go", || file.page_count().unwrap() == 5);
         scope.spawn(|| {
             file.write_at(&[8; PAGE], 3 * size).unwrap();
             pool.flush(3.into()).unwrap();
@@ -204,7 +224,7 @@ fn a_slow_cut_to_an_old_length_does_not_take_a_later_page() {
         drop(stall);
     });
     file.checkpoint().unwrap();
-    assert_eq!(disk.disk.image().size(), 5 * size);
+    assert_eq!(disk.disk.image().size(), 4 * size);
     assert!(disk.disk.image().bytes(3 * size, PAGE) == [8; PAGE]);
 }
 

@@ -180,6 +180,71 @@ fn a_failed_write_names_its_page_and_leaves_it_dirty_and_resident() {
 }
 
 #[test]
+fn pages_that_cannot_be_written_keep_no_neighbour_from_being_stored() {
+    let every_other = Vec::from_iter((3..150).step_by(2));
+    let cases = [
+        (ErrorKind::Other, vec![3, 4, 90]),
+        (ErrorKind::StorageFull, every_other),
+    ];
+    for ((kind, bad), doublewrite) in cases.iter().flat_map(|it| [(it, false), (it, true)]) {
+        let (pool, disk) = faulty_pool(builder(150, doublewrite), 100);
+        put_all(&pool, 0..100, 2);
+        (100..150).for_each(|_| _ = create(&pool, 2).unwrap());
+        let (fault, places) = (Fault::Fail(*kind), bad.clone());
+        disk.set_rule(move |call| {
+            let is_bad = places.iter().any(|page| call.covers(page_offset(*page)));
+            (call.op == Op::Write && is_bad).then_some(fault)
+        });
+        for failed in [pool.flush_all(), pool.close()] {
+            assert!(matches!(failed, Err(Error::Io { page, .. }) if page == Some(3.into())));
+        }
+        let healthy = (0..150).filter(|page| !bad.contains(page));
+        assert_all(&open_image(disk.disk.image()).unwrap(), healthy, 2);
+    }
+}
+
+#[test]
+fn a_disk_that_fails_every_write_is_not_asked_for_each_page() {
+    for (kind, most) in [(ErrorKind::Other, 49), (ErrorKind::TimedOut, 1)] {
+        let (pool, disk) = faulty_pool(builder(500, false), 500);
+        put_all(&pool, 0..500, 2);
+        disk.fail(Op::Write, kind);
+        let before = disk.count(Op::Write);
+        assert!(matches!(pool.flush_all(), Err(Error::Io { .. })));
+        assert_eq!(disk.count(Op::Write) - before, most);
+        assert_eq!(pool.dirty_pages().len(), 500);
+    }
+}
+
+#[test]
+fn deleting_the_pages_that_a_full_disk_has_no_map_for_lets_checkpoints_go_on() {
+    for (doublewrite, was_written) in [(true, false), (false, false), (true, true)] {
+        let (pool, disk) = faulty_pool(builder(8, doublewrite), 2);
+        let far = pool.new_page_at(spec::GROUP.into()).unwrap().id();
+        if was_written {
+            pool.flush(far).unwrap();
+        }
+        disk.set_rule(|call| {
+            let is_new = call.op == Op::Write && call.offset >= map_offset(1);
+            is_new.then_some(Fault::Fail(ErrorKind::StorageFull))
+        });
+        assert!(matches!(pool.checkpoint(), Err(Error::Io { .. })));
+        pool.delete(far).unwrap();
+        pool.delete(1.into()).unwrap();
+        put(&pool, 0, 2).unwrap();
+        pool.checkpoint().unwrap();
+        let stored = open_image(disk.disk.image()).unwrap();
+        assert_eq!(stored.main_file().page_count().unwrap(), 1);
+        assert_all(&stored, [0], 2);
+
+        disk.heal();
+        fill(&mut pool.new_page_at(far).unwrap(), spec::GROUP, 3);
+        pool.checkpoint().unwrap();
+        assert_all(&open_image(disk.disk.image()).unwrap(), [spec::GROUP], 3);
+    }
+}
+
+#[test]
 fn a_page_torn_by_a_failed_write_is_whole_again_after_a_discard() {
     let (pool, disk) = faulty_pool(builder(4, true), 2);
     put(&pool, 1, 2).unwrap();

@@ -24,7 +24,8 @@ const REQUESTS_A_WRITE: usize = 4096;
 
 impl BufferPool {
     /// Starts to record every request, with its file, page and operation, as text that
-    /// `pagepool replay` and `pagepool compare` read. Pages' bytes are not recorded.
+    /// `pagepool replay` and `pagepool compare` read. Pages' bytes are not recorded. Calls that
+    /// overlap in time can appear in either order.
     ///
     /// A thread of the pool writes to `writer`, which needs no buffer, and flushes it within a
     /// second of a pause. A writer that fails or panics ends the recording and fails no request.
