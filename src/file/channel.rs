@@ -1,6 +1,6 @@
 //! A file's way to its storage, with errors that name the page and the operation.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -73,7 +73,7 @@ impl Channel {
         let len = (bytes.end - bytes.end % BLOCK as u64).saturating_sub(start);
         match (len > 0).then(|| self.device.discard(start, len)) {
             None | Some(Ok(())) => Ok(true),
-            Some(Err(error)) if error.kind() == ErrorKind::Unsupported => Ok(false),
+            Some(Err(error)) if error.kind() == io::ErrorKind::Unsupported => Ok(false),
             Some(Err(error)) => Err(Error::io(IoOp::Resize, None, error)),
         }
     }
@@ -101,15 +101,4 @@ impl Channel {
         }
         Ok(())
     }
-}
-
-pub(super) fn is_full(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded
-    )
-}
-
-pub(super) fn is_full_disk(error: &Error) -> bool {
-    matches!(error, Error::Io { error, .. } if is_full(error))
 }

@@ -148,8 +148,7 @@ impl<'a> Hold<'a> for Exclusive<'a> {
     }
 
     fn from_load(loading: Loading<'a>, holder: Holder) -> Self {
-        let frame = loading.open_with(|latch| latch.lock_loaded());
-        Self::dirtying(frame, frame.note(Mode::Exclusive, holder))
+        Self::noted(loading.open_with(|latch| latch.lock_loaded()), holder)
     }
 
     #[inline(always)]

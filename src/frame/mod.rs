@@ -24,9 +24,9 @@ mod threads {
 
 pub(crate) use hit::{Hold, Usage};
 pub(crate) use hold::acquire::{Refusal, Request};
-pub(crate) use hold::lifecycle::{Claimed, EmptyFrame, IfDirty, Loading, Obstacle};
+pub(crate) use hold::lifecycle::{Claimed, EmptyFrame, IfDirty, Loading};
 pub(crate) use hold::owned::{FrameOwner, Owned};
-pub(crate) use hold::{Exclusive, Pinned, Shared};
+pub(crate) use hold::{Exclusive, Obstacle, Pinned, Shared};
 pub(crate) use save::{Changes, Copying, SaveAttempt, Saving};
 pub(crate) use state::descriptor::PageInfo;
 pub(crate) use threads::counters::{Account, Counts, Event, Gauge};

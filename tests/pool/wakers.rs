@@ -4,11 +4,12 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Wake};
 
-use pagepool::{Error, OwnedWriteGuard, PolicyKind, Result};
+use pagepool::{BufferPool, Error, OwnedWriteGuard, PolicyKind, Result};
 
 use crate::futures::Task;
 use crate::rig::*;
 use crate::support::{Op, SimDisk, eventually};
+use crate::watchdog::Watchdog;
 
 struct Broken;
 
@@ -44,6 +45,34 @@ fn a_waker_that_panics_does_not_strand_other_waiters_for_a_latch() -> Result<()>
     drop(holder.downgrade());
     assert_eq!(value(&task.finish()?), initial(0));
     assert_eq!(pool.state(0), Some((0, true)));
+    Ok(())
+}
+
+/// Asks for the write latch of page 0 as it is woken, and keeps the answer.
+struct Writer(Arc<BufferPool>, Mutex<Option<Result<bool>>>);
+
+impl Wake for Writer {
+    fn wake(self: Arc<Self>) {
+        let latched = self.0.try_write(id(0)).map(|guard| guard.is_some());
+        self.1.lock().unwrap().get_or_insert(latched);
+    }
+}
+
+#[test]
+fn a_waker_does_not_wait_for_the_copy_that_its_own_thread_is_making() -> Result<()> {
+    let (_watchdog, pool) = (Watchdog::start(), Rig::new(1, 1, 1));
+    let writer = Arc::new(Writer(pool.pool.clone(), Mutex::default()));
+    let (holder, mut read) = (pool.write(id(0))?, Box::pin(pool.read_async(id(0))));
+    std::thread::scope(|scope| {
+        // It starves, so it has the next turn, and wakes the task as it takes that.
+        scope.spawn(|| pool.flush(id(0)).unwrap());
+        eventually("it waits", || pool.snapshot().latch_waits > 0);
+        linger();
+        let waker = writer.clone().into();
+        assert!((read.as_mut().poll(&mut Context::from_waker(&waker))).is_pending());
+        drop(holder);
+    });
+    assert!(matches!(*writer.1.lock().unwrap(), Some(Ok(_))));
     Ok(())
 }
 

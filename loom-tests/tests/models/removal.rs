@@ -96,6 +96,16 @@ fn a_discard_waits_for_a_write_in_flight() {
     });
 }
 
+#[test]
+fn a_victim_that_is_given_back_is_not_taken_for_a_held_page() {
+    model(2, || {
+        let rig = written_once();
+        rig.disk.fail_next_write(0);
+        rig.race(|rig| rig.discard(0), |rig| rig.pool.prefetch([id(1)]));
+        assert_eq!(rig.disk.written(0), 0);
+    });
+}
+
 fn second_file() -> FileId {
     FileId::new(1).unwrap()
 }

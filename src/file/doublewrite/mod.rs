@@ -12,14 +12,14 @@
 mod record;
 mod ring;
 
-use std::io::IoSlice;
+use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 
 pub(super) use record::Copies;
 
 use super::allocation::Allocation;
 use super::batch::WriteBatch;
-use super::channel::{Channel, is_full};
+use super::channel::Channel;
 use super::header::Header;
 use super::mirror::Area;
 use super::states::PageState;
@@ -254,6 +254,13 @@ impl Doublewrite {
 
 fn write_home(target: Target<'_>, batch: &mut WriteBatch) -> Result<()> {
     (target.channel).write_pages(batch, |number| target.header.page_offset(number))
+}
+
+fn is_full(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+    )
 }
 
 /// Repairs the torn pages of a record. That includes those that were deleted, and maybe created

@@ -5,7 +5,7 @@
 
 use std::{mem, ptr};
 
-use super::{Exclusive, Shared};
+use super::{Exclusive, Obstacle, Shared};
 use crate::frame::state::latch::Snapshot;
 use crate::frame::threads::rows::{Holder, Mode, Slot};
 use crate::frame::wait::Awaited;
@@ -58,7 +58,7 @@ impl<'a> Frame<'a> {
         let pending = (self.take_turn(Awaited::Latch, request.patience, attempt)).await?;
         match pending {
             Some(pending) if request.patience == Patience::Try => {
-                pending.complete_now(None, 0).ok_or(Refusal::Latched)?;
+                pending.complete_now(None, 0).or(Err(Refusal::Latched))?;
             }
             Some(pending) => {
                 let drained = |_| pending.try_complete(None, 0)?.then_some(());
@@ -67,10 +67,7 @@ impl<'a> Frame<'a> {
             }
             None => {}
         }
-        Ok(Exclusive::dirtying(
-            self,
-            self.note(Mode::Exclusive, request.holder),
-        ))
+        Ok(Exclusive::noted(self, request.holder))
     }
 
     /// Repeats `attempt` for as long as it finds the latch taken and `patience` allows.
@@ -92,8 +89,9 @@ impl<'a> Frame<'a> {
 
     /// The latch word, if the frame holds `page` and is not being evicted.
     pub(in crate::frame) fn latch_of(self, page: PageId) -> Result<Snapshot, Refusal> {
-        let seen = self.descriptor.latch.load();
-        let leaving = seen.is_exclusive() && self.descriptor.status.load().is_reserved();
+        // In this order, or a claim that ends in between would pass for a guard.
+        let (status, seen) = (self.descriptor.status.load(), self.descriptor.latch.load());
+        let leaving = seen.is_exclusive() && status.is_reserved();
         match seen.is_ready() && self.page() == page && !leaving {
             true => Ok(seen),
             false => Err(Refusal::Absent),
@@ -173,7 +171,7 @@ impl<'a> Frame<'a> {
                 break;
             }
             if let Some(pending) = Pending::try_new(self, seen) {
-                return pending.complete_now(own_slot, own_readers).is_some();
+                return pending.complete_now(own_slot, own_readers).is_ok();
             }
         }
         false
@@ -229,14 +227,15 @@ impl<'a> Pending<'a> {
     }
 
     /// Takes the write latch or gives up, waiting for nothing but the pool's own brief copy.
-    pub(super) fn complete_now(self, own_slot: Option<&Slot>, own_readers: u32) -> Option<()> {
+    pub(super) fn complete_now(self, slot: Option<&Slot>, readers: u32) -> Result<(), Obstacle> {
         let spin = Spin::default();
-        while !self.try_complete(own_slot, own_readers)? {
-            // In a child, whoever was copying is gone.
-            (!self.0.frames.foreign.is_forked()).then(|| spin.relax())?;
+        while !self.try_complete(slot, readers).ok_or(Obstacle::Held)? {
+            // In foreign code the copy may be this thread's own, and in a child its thread is gone.
+            self.0.frames.foreign.check().or(Err(Obstacle::Busy))?;
+            spin.relax();
         }
         mem::forget(self);
-        Some(())
+        Ok(())
     }
 }
 

@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::acquire::Pending;
-use super::{Exclusive, Pinned};
+use super::{Exclusive, Obstacle, Pinned};
 use crate::frame::state::latch::Latch;
 use crate::frame::threads::rows::{Holder, Mode};
 use crate::frame::{Frame, FrameId, Frames, PageInfo, Saving};
@@ -94,17 +94,6 @@ impl<'a> Loading<'a> {
     }
 }
 
-/// What keeps a page from being taken out of its frame.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Obstacle {
-    /// A guard or a pin.
-    Held,
-    /// The pool's own I/O, which will end by itself.
-    Busy,
-    /// Unsaved changes.
-    Dirty,
-}
-
 /// Whether a dirty page may be claimed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum IfDirty {
@@ -115,7 +104,8 @@ pub(crate) enum IfDirty {
 impl<'a> Frame<'a> {
     /// What a claim would meet, leaving aside announced readers and the dirty state.
     pub(crate) fn visible_obstacle(self) -> Option<Obstacle> {
-        let (latch, status) = (self.descriptor.latch.load(), self.descriptor.status.load());
+        // In this order, or a claim that ends in between would pass for a guard.
+        let (status, latch) = (self.descriptor.status.load(), self.descriptor.latch.load());
         if status.is_reserved() {
             Some(Obstacle::Busy)
         } else if latch.readers() + status.pins() > 0 || latch.has_writer() {
@@ -149,7 +139,7 @@ impl<'a> Frame<'a> {
             } else if !seen.has_writer()
                 && let Some(pending) = Pending::try_new(self, seen)
             {
-                pending.complete_now(None, 0).ok_or(Obstacle::Held)?;
+                pending.complete_now(None, 0)?;
                 break;
             }
         }

@@ -19,6 +19,17 @@ use crate::page_id::Lsn;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::barrier;
 
+/// What keeps a page from being latched at once, or taken out of its frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Obstacle {
+    /// A guard or a pin.
+    Held,
+    /// The pool's own I/O, which will end by itself.
+    Busy,
+    /// Unsaved changes.
+    Dirty,
+}
+
 impl<'a> Frame<'a> {
     /// Records a hold that was just counted in the descriptor.
     #[inline]
@@ -189,8 +200,12 @@ impl<'a> Exclusive<'a> {
         }
     }
 
-    /// The same for any page.
-    pub(super) fn dirtying(frame: Frame<'a>, slot: Option<&'a Slot>) -> Self {
+    /// Notes and wraps a write latch that the caller has taken, on any page.
+    pub(super) fn noted(frame: Frame<'a>, holder: Holder) -> Self {
+        Self::dirtying(frame, frame.note(Mode::Exclusive, holder))
+    }
+
+    fn dirtying(frame: Frame<'a>, slot: Option<&'a Slot>) -> Self {
         frame.mark_dirty();
         let unlocked = frame.descriptor.latch.load().unlocked();
         Self::new(frame, slot, frame.usable_bytes(), unlocked)
