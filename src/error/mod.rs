@@ -163,6 +163,13 @@ impl Error {
         Self::Io { op, page, error }
     }
 
+    /// Whether it is of a write after which one to another place may succeed. A storage that does
+    /// not answer fails them all, and slowly.
+    pub(crate) fn may_be_of_one_place(&self) -> bool {
+        let is_write = matches!(self, Self::Io { op, .. } if *op == IoOp::Write);
+        is_write && self.io_kind() != io::ErrorKind::TimedOut
+    }
+
     fn io_kind(&self) -> io::ErrorKind {
         match self {
             Self::Io { error, .. } | Self::Log { error, .. } => error.kind(),

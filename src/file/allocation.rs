@@ -1,6 +1,6 @@
 //! Which pages are live, in memory. The locks here are never held across I/O.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
 use crossbeam_utils::CachePadded;
@@ -52,6 +52,9 @@ struct Books {
     written_end: u64,
     /// No map that is stored, or on its way there, shows a page from here on as written.
     recorded_end: u64,
+    /// The deleted pages that such a map may still show as written: for each word of the table, a
+    /// bit for each of them, and the version after the last of those deletions.
+    deleted: BTreeMap<u64, (u64, Version)>,
     version: Version,
     /// The last one that both copies of the summary and the maps hold.
     stored: Version,
@@ -81,10 +84,9 @@ impl Books {
         }
     }
 
-    /// Forgets the groups past the last live page, and past the `kept` first ones. One always stays,
-    /// so that the file is never cut inside the doublewrite area.
+    /// Forgets the groups past the last live page, and past the `kept` first ones.
     fn drop_free_groups(&mut self, kept: u64) {
-        let groups = self.live_end.div_ceil(PAGES_PER_GROUP).max(kept).max(1);
+        let groups = self.live_end.div_ceil(PAGES_PER_GROUP).max(kept);
         self.groups.truncate(groups as usize);
         self.with_room.split_off(&groups);
         self.changed.retain(|group| *group < groups);
@@ -209,10 +211,16 @@ impl Allocation {
     /// False if the page was not live.
     pub(super) fn free(&self, number: u64) -> bool {
         let mut books = self.books.lock();
-        if self.state(number) == PageState::Free {
+        let state = self.state(number);
+        if state == PageState::Free {
             return false;
         }
         self.set(&mut books, number, PageState::Free);
+        if state == PageState::Written && number < books.recorded_end {
+            let version = books.version;
+            let word = books.deleted.entry(number / PAGES_PER_WORD).or_default();
+            *word = (word.0 | 1 << (number % PAGES_PER_WORD), version);
+        }
         let (group, word, _) = locate(number);
         books.with_room.insert(group);
         let entry = &mut books.groups[group as usize];
@@ -252,7 +260,10 @@ impl Allocation {
 
     /// Whether a map that is stored, or will be, may show the page as written.
     pub(super) fn may_be_recorded(&self, number: u64) -> bool {
-        self.state(number) == PageState::Written || number < self.books.lock().recorded_end
+        let books = self.books.lock();
+        let word = books.deleted.get(&(number / PAGES_PER_WORD));
+        let is_deleted = word.is_some_and(|(pages, _)| pages >> (number % PAGES_PER_WORD) & 1 != 0);
+        is_deleted || self.state(number) == PageState::Written
     }
 
     /// The most pages that can have been written and are live.
@@ -264,10 +275,11 @@ impl Allocation {
         self.books.lock().with_room.contains(&group)
     }
 
-    /// Forgets the groups and the writes past the last live page. The caller holds the ledger.
+    /// Forgets the groups and the writes past the last live page. The first group stays, so that
+    /// the file can be cut at its map. The caller holds the ledger.
     pub(super) fn drop_free_tail(&self) {
         let mut books = self.books.lock();
-        books.drop_free_groups(0);
+        books.drop_free_groups(1);
         books.written_end = books.written_end.min(books.live_end);
         books.version.0 += 1;
     }
@@ -311,6 +323,7 @@ impl Allocation {
     pub(super) fn note_stored(&self, changes: &Changes) {
         let mut books = self.books.lock();
         (books.stored, books.recorded_end) = (changes.version, changes.written_end);
+        books.deleted.retain(|_, (_, last)| *last > changes.version);
     }
 
     /// Takes back the maps of a commit that failed, and leaves the next checkpoint one to do.

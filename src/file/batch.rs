@@ -81,17 +81,21 @@ impl WriteBatch {
 
     /// Copies of its first and its last pages.
     pub(super) fn halves(&self) -> [Self; 2] {
-        [0..self.len() / 2, self.len() / 2..self.len()].map(|pages| {
-            let images = &self.buffer[self.slot(pages.start).start..self.slot(pages.end).start];
-            let mut buffer = AlignedBuf::zeroed(self.page_size + images.len());
-            buffer[self.page_size..].copy_from_slice(images);
-            Self {
-                buffer,
-                capacity: pages.len(),
-                numbers: self.numbers[pages].to_vec(),
-                page_size: self.page_size,
-            }
-        })
+        [0..self.len() / 2, self.len() / 2..self.len()].map(|half| self.select(half.collect()))
+    }
+
+    /// A copy of the pages with these indexes.
+    pub(super) fn select(&self, indexes: Vec<usize>) -> Self {
+        let mut buffer = AlignedBuf::zeroed(self.slot(indexes.len()).start);
+        for (to, from) in indexes.iter().enumerate() {
+            buffer[self.slot(to)].copy_from_slice(&self.buffer[self.slot(*from)]);
+        }
+        Self {
+            buffer,
+            numbers: indexes.iter().map(|index| self.numbers[*index]).collect(),
+            page_size: self.page_size,
+            capacity: indexes.len(),
+        }
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -5,7 +5,7 @@ use std::io;
 
 use super::allocation::Allocation;
 use super::batch::WriteBatch;
-use super::channel::{Channel, Place, is_full_disk};
+use super::channel::{Channel, Place};
 use super::doublewrite::{Doublewrite, Target, slots_to_back};
 use super::header::{BLOCK, Header};
 use super::ledger::{Ledger, LedgerLock};
@@ -287,8 +287,8 @@ impl Checked {
         if let Err(error) = ledger.commit(channel, &self.header, summary, maps) {
             ledger.in_doubt = true;
             self.allocation.note_failure(maps);
-            // The map that found no place may be of a group whose pages were all deleted again.
-            if is_full_disk(&error) && self.allocation.drop_unstored_groups(ledger.groups) {
+            // The map that failed may be of a new group whose pages were all deleted again.
+            if error.may_be_of_one_place() && self.allocation.drop_unstored_groups(ledger.groups) {
                 return self.commit(channel, ledger, scope);
             }
             return Err(error);

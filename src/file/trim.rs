@@ -50,7 +50,8 @@ impl Checked {
         let end = self.header.required_size(ledger.summary.groups, pages);
         let end = end.next_multiple_of(BLOCK as u64);
         let size = channel.device.size().map_err(failed)?;
-        if size < end + BLOCK as u64 {
+        // With no group, the end lies inside the doublewrite area.
+        if size < end + BLOCK as u64 || ledger.summary.groups == 0 {
             return Ok(());
         }
         // A storage that cannot discard may have been written for a layout that never cuts.

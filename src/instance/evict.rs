@@ -10,12 +10,14 @@ use super::writer::Writer;
 use crate::error::{Error, Result};
 use crate::foreign::event;
 use crate::frame::{Claimed, EmptyFrame, Event, Frame, IfDirty, Obstacle};
-use crate::page_id::FileId;
+use crate::page_id::PageId;
 use crate::replacer::Departure;
 use crate::sync::thread;
 
 /// How many dirty pages a shrinking pool writes together.
 const SHRINK_BATCH: usize = 128;
+/// How many other dirty pages a miss tries when its victim cannot be written.
+const OTHER_VICTIMS: usize = 4;
 /// How long to wait for one frame's I/O before looking at the others again.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(2);
 
@@ -61,33 +63,37 @@ impl<'a> Evictor<'a> {
                 _ => return Ok(None),
             };
         };
-        let file = claimed.frame().page().file();
-        let error = match self.write_and_evict(claimed, need) {
-            Ok(empty) => return Ok(Some(empty)),
-            Err(error) => error,
-        };
-        match (need == Need::Demand).then(|| self.find_unaffected(file, donor)) {
-            Some(Some(empty)) => {
-                self.writer.report_later(error);
-                Ok(Some(empty))
-            }
-            _ => Err(error),
-        }
+        let page = claimed.frame().page();
+        let written = self.write_and_evict(claimed, (need == Need::Shrink).then_some(SHRINK_BATCH));
+        written.map(Some).or_else(|error| {
+            let instead = (need == Need::Demand).then(|| self.find_unaffected(page, &error, donor));
+            let Some(empty) = instead.flatten() else {
+                return Err(error);
+            };
+            self.writer.report_later(error);
+            Ok(Some(empty))
+        })
     }
 
-    /// A frame that takes no write to `failing`: one page or file must not stop every miss.
+    /// A frame instead of that of the `failed` victim: one page or file must not stop every miss.
     #[cold]
-    fn find_unaffected(self, failing: FileId, donor: usize) -> Option<EmptyFrame> {
-        let of_another_file = || {
-            let wanted = |frame: Frame<'_>| frame.page().file() != failing;
-            (self.instances.lock_each()).find_map(|mut it| it.sweep(IfDirty::Claim, wanted).ok())
+    fn find_unaffected(self, failed: PageId, error: &Error, donor: usize) -> Option<EmptyFrame> {
+        let sweep = |first, wanted: &dyn Fn(PageId) -> bool| {
+            let mut each = self.instances.lock_each_from(first);
+            each.find_map(|mut it| it.sweep(IfDirty::Claim, |it| wanted(it.page())).ok())
         };
-        let clean = self.find_victim(donor, IfDirty::Refuse, Need::Demand);
-        let set_aside = || self.free.take_set_aside().map(Victim::Gone);
-        match clean.or_else(set_aside).or_else(of_another_file)? {
-            Victim::Gone(empty) => Some(empty),
-            Victim::Dirty(claimed) => self.write_and_evict(claimed, Need::Demand).ok(),
-        }
+        let spared = (self.find_victim(donor, IfDirty::Refuse, Need::Demand))
+            .or_else(|| self.free.take_set_aside().map(Victim::Gone))
+            .or_else(|| sweep(donor, &|page| page.file() != failed.file()));
+        let tries = (0..OTHER_VICTIMS).filter(|_| error.may_be_of_one_place());
+        let others = tries.map_while(|_| sweep(self.instances.next_in_turn(), &|it| it != failed));
+        spared
+            .into_iter()
+            .chain(others)
+            .find_map(|victim| match victim {
+                Victim::Gone(empty) => Some(empty),
+                Victim::Dirty(claimed) => self.write_and_evict(claimed, Some(1)).ok(),
+            })
     }
 
     pub(super) fn find_victim(
@@ -99,9 +105,7 @@ impl<'a> Evictor<'a> {
         let searches = matches!(need, Need::Demand | Need::Shrink);
         let free = (need != Need::Shrink).then(|| self.free.take());
         free.flatten().map(Victim::Gone).or_else(|| {
-            let (before, from_donor) = self.instances.all().split_at(donor);
-            from_donor.iter().chain(before).find_map(|instance| {
-                let mut locked = instance.lock(self.instances.frames());
+            self.instances.lock_each_from(donor).find_map(|mut locked| {
                 let chosen = locked.choose_victim(if_dirty);
                 chosen.or_else(|| searches.then(|| locked.sweep(if_dirty, |_| true))?.ok())
             })
@@ -135,20 +139,16 @@ impl<'a> Evictor<'a> {
         busy.map(|frame| frame.wait_for_io(is_late)).is_some()
     }
 
+    /// With the next victims, up to `batch` pages in all, or else as many as suit its file.
     #[inline(always)]
-    fn write_and_evict(self, mut claimed: Claimed<'_>, need: Need) -> Result<EmptyFrame> {
+    fn write_and_evict(self, mut claimed: Claimed<'_>, batch: Option<usize>) -> Result<EmptyFrame> {
         let (frame, page) = (claimed.frame(), claimed.frame().page());
         let files = self.files.current();
         let file = &files.get(page.file())?.pages;
-        let together = match need {
-            Need::Shrink => Some(SHRINK_BATCH),
-            _ => file.eviction_batch(),
-        };
-        if let Some(together) = together {
-            let limit =
-                (together * 2).min(self.instances.of(page).pressure.residents().div_ceil(2));
+        if let Some(batch) = batch.or_else(|| file.eviction_batch()) {
+            let limit = (batch * 2).min(self.instances.of(page).pressure.residents().div_ceil(2));
             let next = self.instances.lock_for(page).next_victims(limit);
-            self.writer.write_victim_with(&claimed, next, together)?;
+            self.writer.write_victim_with(&claimed, next, batch)?;
         } else {
             self.writer.write_victim(file, &mut claimed)?;
         }

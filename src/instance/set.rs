@@ -89,7 +89,7 @@ impl Instances {
         &self.all[(position % self.all.len() as u64) as usize]
     }
 
-    /// Each index in turn, for the frame of a page that has no id yet.
+    /// Each index in turn, for a frame that may come from any.
     pub(super) fn next_in_turn(&self) -> usize {
         self.turns.fetch_add(1, Relaxed) % self.all.len()
     }
@@ -102,6 +102,12 @@ impl Instances {
     /// Locks one after the other as it is iterated, in the order of their indexes.
     pub(super) fn lock_each(&self) -> impl Iterator<Item = Locked<'_>> {
         self.all.iter().map(|instance| instance.lock(&self.frames))
+    }
+
+    /// The same from `first` on and round, for a caller that holds one at a time.
+    pub(super) fn lock_each_from(&self, first: usize) -> impl Iterator<Item = Locked<'_>> {
+        let (before, after) = self.all.split_at(first);
+        after.iter().chain(before).map(|it| it.lock(&self.frames))
     }
 
     /// Stops every miss and eviction, and makes every hit wait.

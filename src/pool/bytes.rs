@@ -125,7 +125,8 @@ impl PoolFile<'_> {
     }
 
     /// The length in bytes of a [plain](crate::Layout::Plain) file, with unwritten changes. What a
-    /// guard puts past the end counts only once its page is written.
+    /// guard puts past the end counts only once its page is written, though
+    /// [`read_at`](Self::read_at) may return it sooner.
     ///
     /// The stored file has exactly this length after a [`flush`](Self::flush) or a checkpoint. A
     /// crash while a partial last page is written can leave it padded with zeros to a whole page.

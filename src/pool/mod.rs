@@ -257,7 +257,7 @@ impl BufferPool {
         self.core.free.max_capacity()
     }
 
-    /// The number of frames that hold no page.
+    /// The number of frames that hold no page, and are not kept for a shrink or a future's new page.
     pub fn free_frames(&self) -> usize {
         self.core.free.available()
     }

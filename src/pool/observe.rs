@@ -55,7 +55,7 @@ pub struct Snapshot {
     pub latch_waits: u64,
     /// The size of the pool.
     pub frames: usize,
-    /// The frames that hold no page.
+    /// See [`BufferPool::free_frames`].
     pub free_frames: usize,
     /// The pages with changes that have not been written.
     pub dirty: usize,

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use pagepool::{BufferPool, Error, FileOptions, FileProblem, IoOp, PageId, Result};
+use pagepool::{BufferPool, Error, FileOptions, FileProblem, IoOp, PageId, PolicyKind, Result};
 
 use crate::common::*;
 use crate::spec::{self, BLOCK, Region, map_offset, page_offset, region};
@@ -181,26 +181,80 @@ fn a_failed_write_names_its_page_and_leaves_it_dirty_and_resident() {
 
 #[test]
 fn pages_that_cannot_be_written_keep_no_neighbour_from_being_stored() {
-    let every_other = Vec::from_iter((3..150).step_by(2));
+    let holes = Vec::from_iter((3..150).step_by(2));
     let cases = [
-        (ErrorKind::Other, vec![3, 4, 90]),
-        (ErrorKind::StorageFull, every_other),
+        (ErrorKind::Other, vec![3, 4, 90], Vec::from_iter(100..150)),
+        (ErrorKind::Other, vec![3], vec![3]),
+        (ErrorKind::StorageFull, holes.clone(), holes),
     ];
-    for ((kind, bad), doublewrite) in cases.iter().flat_map(|it| [(it, false), (it, true)]) {
-        let (pool, disk) = faulty_pool(builder(150, doublewrite), 100);
-        put_all(&pool, 0..100, 2);
-        (100..150).for_each(|_| _ = create(&pool, 2).unwrap());
-        let (fault, places) = (Fault::Fail(*kind), bad.clone());
-        disk.set_rule(move |call| {
-            let is_bad = places.iter().any(|page| call.covers(page_offset(*page)));
-            (call.op == Op::Write && is_bad).then_some(fault)
-        });
+    for ((kind, bad, new), doublewrite) in cases.iter().flat_map(|it| [(it, false), (it, true)]) {
+        let (pool, disk) = faulty_pool(builder(150, doublewrite), 150);
+        (new.iter()).for_each(|page| pool.delete((*page).into()).unwrap());
+        pool.checkpoint().unwrap();
+        create_pages(&pool, new.len() as u64);
+        put_all(&pool, 0..150, 2);
+        refuse_writes(&disk, bad, *kind);
         for failed in [pool.flush_all(), pool.close()] {
             assert!(matches!(failed, Err(Error::Io { page, .. }) if page == Some(3.into())));
         }
         let healthy = (0..150).filter(|page| !bad.contains(page));
         assert_all(&open_image(disk.disk.image()).unwrap(), healthy, 2);
     }
+}
+
+fn refuse_writes(disk: &FaultyDisk, pages: &[u64], kind: ErrorKind) {
+    let places = Vec::from_iter(pages.iter().copied().map(page_offset));
+    disk.set_rule(move |call| {
+        let is_bad = places.iter().any(|place| call.covers(*place));
+        (call.op == Op::Write && is_bad).then_some(Fault::Fail(kind))
+    });
+}
+
+#[test]
+fn a_victim_that_cannot_be_written_stops_no_miss() {
+    for (doublewrite, instances) in [(false, 1), (true, 1), (false, 2), (true, 2)] {
+        let settings = builder(8, doublewrite).instances(instances);
+        let (pool, disk) = faulty_pool(settings.policy(PolicyKind::Lru), 40);
+        refuse_writes(&disk, &[0, 2], ErrorKind::Other);
+        put_all(&pool, 0..40, 2);
+        disk.heal();
+        assert!(matches!(pool.checkpoint(), Err(Error::Background(_))));
+        assert_all(&open_image(disk.disk.image()).unwrap(), 0..40, 2);
+    }
+}
+
+#[test]
+fn a_repair_that_keeps_failing_is_tried_once_for_each_batch() {
+    let (pool, disk) = faulty_pool(builder(100, true), 100);
+    put(&pool, 1, 2).unwrap();
+    disk.set_rule(|call| {
+        let is_bad = call.op == Op::Write && call.covers(page_offset(1));
+        is_bad.then_some(Fault::FailAfter(SECTOR, ErrorKind::Other))
+    });
+    pool.flush(1.into()).unwrap_err();
+    pool.discard(1.into()).unwrap();
+    put_all(&pool, 2..30, 2);
+    let before = disk.count(Op::Write);
+    assert!(matches!(pool.flush_all(), Err(Error::Io { page, .. }) if page == Some(1.into())));
+    assert_eq!(disk.count(Op::Write) - before, 1);
+}
+
+#[test]
+fn a_new_file_on_a_full_disk_is_checkpointed_once_its_pages_are_deleted() {
+    let (pool, disk) = faulty_pool(builder(8, true), 0);
+    create_pages(&pool, 1);
+    disk.set_rule(|call| {
+        let is_new = call.op == Op::Write && call.offset >= map_offset(0);
+        is_new.then_some(Fault::Fail(ErrorKind::StorageFull))
+    });
+    assert!(matches!(pool.checkpoint(), Err(Error::Io { .. })));
+    pool.delete(0.into()).unwrap();
+    pool.checkpoint().unwrap();
+    pool.main_file().trim().unwrap();
+    assert_eq!(
+        create(&open_image(disk.disk.image()).unwrap(), 1).unwrap(),
+        0
+    );
 }
 
 #[test]
@@ -218,15 +272,19 @@ fn a_disk_that_fails_every_write_is_not_asked_for_each_page() {
 
 #[test]
 fn deleting_the_pages_that_a_full_disk_has_no_map_for_lets_checkpoints_go_on() {
-    for (doublewrite, was_written) in [(true, false), (false, false), (true, true)] {
+    for (doublewrite, was_written, kind) in [
+        (true, false, ErrorKind::StorageFull),
+        (false, false, ErrorKind::FileTooLarge),
+        (true, true, ErrorKind::StorageFull),
+    ] {
         let (pool, disk) = faulty_pool(builder(8, doublewrite), 2);
         let far = pool.new_page_at(spec::GROUP.into()).unwrap().id();
         if was_written {
             pool.flush(far).unwrap();
         }
-        disk.set_rule(|call| {
+        disk.set_rule(move |call| {
             let is_new = call.op == Op::Write && call.offset >= map_offset(1);
-            is_new.then_some(Fault::Fail(ErrorKind::StorageFull))
+            is_new.then_some(Fault::Fail(kind))
         });
         assert!(matches!(pool.checkpoint(), Err(Error::Io { .. })));
         pool.delete(far).unwrap();
@@ -296,9 +354,7 @@ fn a_page_that_cannot_be_mended_stops_no_write_if_it_is_deleted_or_lacks_space()
         (true, ErrorKind::Other, true),
     ] {
         let (pool, disk) = torn_and_deleted(false, reused);
-        disk.set_rule(move |call| {
-            (call.op == Op::Write && call.covers(page_offset(1))).then_some(Fault::Fail(kind))
-        });
+        refuse_writes(&disk, &[1], kind);
         put(&pool, 0, 2).unwrap();
         match pool.flush(0.into()) {
             Err(Error::Io { page, .. }) => assert!(stops && page == Some(1.into())),

@@ -8,7 +8,7 @@ use std::thread;
 use pagepool::{Error, FileOptions, IoOp, PolicyKind, Result};
 
 use crate::rig::*;
-use crate::support::{Fault, Op};
+use crate::support::Op;
 
 #[test]
 fn threads_that_miss_the_same_page_share_one_read() {
@@ -141,7 +141,7 @@ fn pages_that_collide_in_the_page_table_are_all_found() -> Result<()> {
 #[test]
 fn a_page_does_not_exist_while_its_creation_waits_for_a_frame() -> Result<()> {
     let checked = FileOptions::new().doublewrite(false);
-    for (is_plain, fails) in [(true, false), (false, false), (true, true), (false, true)] {
+    for is_plain in [true, false] {
         let settings = builder(2, 1).policy(PolicyKind::Fifo);
         let pool = match is_plain {
             true => Rig::plain(settings, 3),
@@ -155,7 +155,7 @@ fn a_page_does_not_exist_while_its_creation_waits_for_a_frame() -> Result<()> {
         pool.disk.set_rule(move |call| {
             let is_victim = call.op == Op::Write && first.swap(false, SeqCst);
             let _ = is_victim.then(|| (theirs.wait(), theirs.wait()));
-            (is_victim && fails).then_some(Fault::Fail(ErrorKind::Other))
+            None
         });
         thread::scope(|scope| {
             let creation = scope.spawn(|| pool.new_page_at(id(9)).map(drop));
@@ -165,10 +165,7 @@ fn a_page_does_not_exist_while_its_creation_waits_for_a_frame() -> Result<()> {
             meeting.wait();
             assert_fails!(meanwhile.0, Error::PageNotFound(_));
             assert_eq!((meanwhile.1?, rival?), (3, ()));
-            match fails {
-                true => assert_fails!(creation.join().unwrap(), Error::Io { .. }),
-                false => assert_fails!(creation.join().unwrap(), Error::PageExists(_)),
-            }
+            assert_fails!(creation.join().unwrap(), Error::PageExists(_));
             Ok::<_, Error>(())
         })?;
         assert_eq!((pool.get(9)?, pool.get(0)?), (7, 1));
