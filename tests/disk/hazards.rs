@@ -184,7 +184,6 @@ fn pages_that_cannot_be_written_keep_no_neighbour_from_being_stored() {
     let holes = Vec::from_iter((3..150).step_by(2));
     let cases = [
         (ErrorKind::Other, vec![3, 4, 90], Vec::from_iter(100..150)),
-        (ErrorKind::Other, vec![3], vec![3]),
         (ErrorKind::StorageFull, holes.clone(), holes),
     ];
     for ((kind, bad, new), doublewrite) in cases.iter().flat_map(|it| [(it, false), (it, true)]) {
@@ -200,6 +199,19 @@ fn pages_that_cannot_be_written_keep_no_neighbour_from_being_stored() {
         let healthy = (0..150).filter(|page| !bad.contains(page));
         assert_all(&open_image(disk.disk.image()).unwrap(), healthy, 2);
     }
+}
+
+#[test]
+fn a_page_that_was_never_written_needs_no_repair() {
+    let (pool, disk) = faulty_pool(builder(10, true), 0);
+    create_pages(&pool, 10);
+    refuse_writes(&disk, &[5], ErrorKind::Other);
+    pool.flush_all().unwrap_err();
+    pool.sync().unwrap();
+    put_all(&pool, 0..10, 2);
+    assert!(matches!(pool.close(), Err(Error::Io { page, .. }) if page == Some(5.into())));
+    let healthy = (0..10).filter(|page| *page != 5);
+    assert_all(&open_image(disk.disk.image()).unwrap(), healthy, 2);
 }
 
 fn refuse_writes(disk: &FaultyDisk, pages: &[u64], kind: ErrorKind) {
