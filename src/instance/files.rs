@@ -21,8 +21,8 @@ pub(crate) struct AttachedFile {
     /// The indexes of its accounts, one for each instance. Earlier files may have had them.
     accounts: Range<usize>,
     counts_at_attach: Counts,
-    /// Raised under `in_use` and the locks of all instances. It stands still for whoever has one of
-    /// those, or a latch of a page with this file's id.
+    /// Raised under `in_use` and the locks of all instances. So it stays down for whoever has one
+    /// of those, or a latch of a page with this file's id. A detach that fails lowers it again.
     detached: AtomicBool,
     /// A detach has it alone. Whatever changes the file without having a frame of it shares it, and
     /// waits for no latch meanwhile. It comes before the locks of the instances.

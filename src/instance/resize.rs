@@ -45,8 +45,8 @@ fn check_holds(instances: &Instances, count: usize) -> Result<()> {
 
 /// Meets what could refuse a shrink before any page is evicted: holds, and writes that fail.
 fn prepare_to_shrink(parts: Evictor<'_>, count: usize) -> Result<()> {
-    let instances = parts.instances;
-    if instances.frames().holds() > count {
+    let (instances, frames) = (parts.instances, parts.instances.frames());
+    if frames.holds() + frames.pending_writers() > count {
         check_holds(instances, count)?;
     }
     // Victims come from the fullest, so the instances end up level.
@@ -60,10 +60,12 @@ fn prepare_to_shrink(parts: Evictor<'_>, count: usize) -> Result<()> {
     parts.writer.save_unblocked(victims).1?;
     // Those may be held, or fewer than asked for. With enough clean pages no write is needed.
     let can_go = |it: &Frame<'_>| it.resident().is_some() && it.obstacle() != Some(Obstacle::Held);
-    let unheld = || instances.frames().iter().filter(can_go);
+    let unheld = || frames.iter().filter(can_go);
     let clean = unheld().filter(|it| !it.is_unsaved()).take(excess).count();
     let dirty = unheld().filter(|it| it.is_unsaved()).take(excess - clean);
-    parts.writer.save_unblocked(dirty).1
+    // Another's write that is in flight may yet fail.
+    let settled = dirty.inspect(|it| it.wait_for_io(|| false));
+    parts.writer.save_unblocked(settled).1
 }
 
 /// Follows the policy until a write fails, and from then on takes only clean pages.

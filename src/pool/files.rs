@@ -106,7 +106,7 @@ impl BufferPool {
     }
 
     /// Checkpoints a file, frees its frames and closes it. Its page ids are errors from then on,
-    /// until it is attached again.
+    /// until it is attached again. Calls that overlap it can get that error even if it fails.
     ///
     /// # Errors
     /// [`PagePinned`](Error::PagePinned) if it is still in use, or a failed write; it then

@@ -6,7 +6,7 @@ use pagepool::{Error, PolicyKind, Result};
 
 use crate::futures::Task;
 use crate::rig::*;
-use crate::support::Op;
+use crate::support::{Fault, Op, eventually};
 
 /// Full, with every third page dirty.
 fn full_pool(instances: usize) -> Result<Rig> {
@@ -48,6 +48,40 @@ fn holds_of_any_kind_refuse_it_before_a_page_is_evicted_or_written() -> Result<(
             Vec::from_iter((0..10).map(|it| id(it * 100)))
         );
     }
+    Ok(())
+}
+
+#[test]
+fn writers_that_wait_to_be_polled_refuse_it_before_a_page_is_evicted() -> Result<()> {
+    let pool = full_pool(1)?;
+    let readers = [pool.read(id(0))?, pool.read(id(1))?];
+    let _writers = [0, 1].map(|number| Task::waiting(pool.write_async(id(number))));
+    drop(readers);
+    assert_fails!(pool.resize(1), Error::AllPinned { .. });
+    assert_eq!(pool.stats().resident, 1000);
+    Ok(())
+}
+
+#[test]
+fn a_write_in_flight_that_fails_refuses_it_before_a_page_is_evicted() -> Result<()> {
+    let pool = Rig::new(4, 1, 4);
+    visit(&pool, 0..4)?;
+    (2..4).try_for_each(|number| pool.set(number, 1))?;
+    let (go, may_fail) = std::sync::mpsc::channel::<()>();
+    let (may_fail, writes) = (std::sync::Mutex::new(may_fail), pool.disk.count(Op::Write));
+    pool.disk.set_rule(move |call| {
+        let _ = may_fail.lock().unwrap().recv();
+        (call.op == Op::Write).then_some(Fault::Fail(ErrorKind::TimedOut))
+    });
+    std::thread::scope(|scope| {
+        scope.spawn(|| pool.flush_all().unwrap_err());
+        eventually("it writes", || pool.disk.count(Op::Write) > writes);
+        scope.spawn(|| assert_fails!(pool.resize(1), Error::Io { .. }));
+        linger();
+        drop(go);
+    });
+    assert_eq!(pool.stats().resident, 4);
+    pool.disk.heal();
     Ok(())
 }
 

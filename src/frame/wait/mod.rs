@@ -205,7 +205,7 @@ impl Wait<'_> {
             Ok(output) => Poll::Ready(output),
             Err(sure) => {
                 if !sure {
-                    waker.wake_by_ref();
+                    self.frame.frames.foreign.call(|| waker.wake_by_ref());
                 }
                 Poll::Pending
             }
