@@ -275,8 +275,8 @@ impl Allocation {
         self.books.lock().with_room.contains(&group)
     }
 
-    /// Forgets the groups and the writes past the last live page. The first group stays, so that
-    /// the file can be cut at its map. The caller holds the ledger.
+    /// Forgets the groups and the writes past the last live page. The first group stays. The
+    /// caller holds the ledger.
     pub(super) fn drop_free_tail(&self) {
         let mut books = self.books.lock();
         books.drop_free_groups(1);

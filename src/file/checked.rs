@@ -160,20 +160,25 @@ impl Checked {
         }
     }
 
-    /// Checks what was read of a written page, and returns its LSN.
+    /// Checks what a `read` of a written page has brought, and returns its LSN.
     #[inline]
-    pub(super) fn verify(&self, page: PageId, image: &mut [u8]) -> Result<Lsn> {
+    pub(super) fn verify(
+        &self,
+        page: PageId,
+        image: &mut [u8],
+        read: Result<usize>,
+    ) -> Result<Lsn> {
         let address = self.header.address(Kind::Page, page.number());
-        if !address.matches(image) {
-            self.repair_in_memory(page, image)?;
+        if read.is_err() || !address.matches(image) {
+            self.repair_in_memory(page, image, read.err().unwrap_or(Error::PageDamaged(page)))?;
         }
         Ok(trailer::stamp(image).into())
     }
 
     #[cold]
-    fn repair_in_memory(&self, page: PageId, image: &mut [u8]) -> Result<()> {
+    fn repair_in_memory(&self, page: PageId, image: &mut [u8], failure: Error) -> Result<()> {
         let whole = (self.unrepaired.as_ref()).and_then(|left| left.pages.get(&page.number()));
-        image.copy_from_slice(whole.ok_or(Error::PageDamaged(page))?);
+        image.copy_from_slice(whole.ok_or(failure)?);
         Ok(())
     }
 
@@ -275,15 +280,17 @@ impl Checked {
         if scope == Scope::Everything {
             self.back_area(channel);
         }
-        let mut summary = ledger.summary;
-        summary.area = self.doublewrite.drain(self.target(channel))?;
-        summary.area.idle |= scope == Scope::Idle;
+        // First, so that the records of a page's earlier lives are retired before a map calls it
+        // written. From here on its writes get a record.
         let changes = (scope == Scope::Everything).then(|| self.allocation.take_changes());
-        let mut maps = &[][..];
+        let (mut summary, mut maps) = (ledger.summary, &[][..]);
         if let Some(changes) = &changes {
             (summary.groups, summary.written_end) = (changes.groups, changes.written_end);
             maps = &changes.maps;
         }
+        let drained = self.doublewrite.drain(self.target(channel));
+        summary.area = drained.inspect_err(|_| self.allocation.note_failure(maps))?;
+        summary.area.idle |= scope == Scope::Idle;
         if let Err(error) = ledger.commit(channel, &self.header, summary, maps) {
             ledger.in_doubt = true;
             self.allocation.note_failure(maps);

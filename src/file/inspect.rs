@@ -183,8 +183,8 @@ impl Inspector {
     /// Leaves `image` alone if the page is blank.
     fn load(&self, page: PageId, image: &mut [u8]) -> Result<()> {
         if let Some(place) = self.file.locate(page)? {
-            bytes_read(page, place.stored, self.device.read(image, place.offset))?;
-            self.file.verify(page, image)?;
+            let read = bytes_read(page, place.stored, self.device.read(image, place.offset));
+            self.file.verify(page, image, read)?;
         }
         Ok(())
     }

@@ -71,8 +71,18 @@ impl Mirrored {
         address: Address,
     ) -> Result<Pair, FileProblem> {
         let mut both = AlignedBuf::zeroed(2 * BLOCK);
-        device.read(&mut both, offset).map_err(FileProblem::Io)?;
+        let mut failure = device.read(&mut both, offset).err();
         let (first, second) = both.split_at_mut(BLOCK);
+        if (failure.as_ref()).is_some_and(|it| it.kind() != io::ErrorKind::TimedOut) {
+            // A bad sector under one copy is damage to that one.
+            let alone = |copy: &mut [u8], side: Side| {
+                let read = device.read(copy, offset + side as u64 * BLOCK as u64);
+                read.inspect_err(|_| copy.fill(0)).err()
+            };
+            failure = alone(first, Side::First).or(alone(second, Side::Second));
+        } else if let Some(error) = failure {
+            return Err(FileProblem::Io(error));
+        }
         let intact = |copy: &mut [u8]| {
             let block = address.matches(copy).then(|| Box::from(&*copy))?;
             Some(Self { offset, block })
@@ -83,7 +93,11 @@ impl Mirrored {
             }
             (Some(first), second) => (first, Side::Second, second),
             (None, Some(second)) => (second, Side::First, None),
-            (None, None) => return Err(FileProblem::DamagedAllocation { offset }),
+            (None, None) => {
+                return Err(
+                    failure.map_or(FileProblem::DamagedAllocation { offset }, FileProblem::Io)
+                );
+            }
         };
         Ok(Pair {
             newest,

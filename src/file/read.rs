@@ -110,10 +110,10 @@ impl PageFile {
         result: io::Result<usize>,
     ) -> Result<Lsn> {
         self.channel.check_syncs()?;
-        let count = bytes_read(page, place.stored, result)?;
+        let count = bytes_read(page, place.stored, result);
         match &self.format {
-            Format::Checked(file) => file.verify(page, image),
-            Format::Plain(_) => Ok(blank(&mut image[count..])),
+            Format::Checked(file) => file.verify(page, image, count),
+            Format::Plain(_) => Ok(blank(&mut image[count?..])),
         }
     }
 }

@@ -48,10 +48,10 @@ impl Checked {
         // Neither end has fallen since the summary was stored, unless by deletions.
         let pages = (self.allocation.live_end()).max(self.allocation.written_end());
         let end = self.header.required_size(ledger.summary.groups, pages);
-        let end = end.next_multiple_of(BLOCK as u64);
+        // Never inside the doublewrite area, which a file with no group does not need.
+        let end = (end.max(self.header.map_offset(0))).next_multiple_of(BLOCK as u64);
         let size = channel.device.size().map_err(failed)?;
-        // With no group, the end lies inside the doublewrite area.
-        if size < end + BLOCK as u64 || ledger.summary.groups == 0 {
+        if size < end + BLOCK as u64 {
             return Ok(());
         }
         // A storage that cannot discard may have been written for a layout that never cuts.

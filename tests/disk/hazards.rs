@@ -1,7 +1,7 @@
 //! Ways in which real systems have lost data when their storage failed.
 
 use std::io::ErrorKind;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use pagepool::{BufferPool, Error, FileOptions, FileProblem, IoOp, PageId, PolicyKind, Result};
 
@@ -254,15 +254,17 @@ fn a_repair_that_keeps_failing_is_tried_once_for_each_batch() {
 #[test]
 fn a_new_file_on_a_full_disk_is_checkpointed_once_its_pages_are_deleted() {
     let (pool, disk) = faulty_pool(builder(8, true), 0);
-    create_pages(&pool, 1);
+    create_pages(&pool, 8);
+    pool.flush_all().unwrap();
     disk.set_rule(|call| {
         let is_new = call.op == Op::Write && call.offset >= map_offset(0);
         is_new.then_some(Fault::Fail(ErrorKind::StorageFull))
     });
     assert!(matches!(pool.checkpoint(), Err(Error::Io { .. })));
-    pool.delete(0.into()).unwrap();
+    (0..8).for_each(|page| pool.delete(page.into()).unwrap());
     pool.checkpoint().unwrap();
     pool.main_file().trim().unwrap();
+    assert_eq!(disk.disk.image().size(), map_offset(0));
     assert_eq!(
         create(&open_image(disk.disk.image()).unwrap(), 1).unwrap(),
         0
@@ -528,6 +530,60 @@ fn damaged_allocation_data_is_mended_from_its_copy_or_refused() {
             );
         }
     }
+}
+
+#[test]
+fn a_bad_sector_under_a_copy_or_a_recorded_page_is_damage_that_an_open_mends() {
+    let (pool, disk) = faulty_pool(builder(8, true), 4);
+    put(&pool, 1, 2).unwrap();
+    pool.checkpoint().unwrap();
+    let crashed = disk.disk.image();
+    let copies = [spec::SUMMARY, map_offset(0)].map(|first| [first, first + BLOCK]);
+    for place in copies.into_iter().flatten().chain([page_offset(1)]) {
+        for read_only in [true, false] {
+            let disk = FaultyDisk::over(SimDisk::holding(crashed.clone()));
+            let is_bad = AtomicBool::new(true);
+            disk.set_rule(move |call| {
+                is_bad.fetch_and(call.op != Op::Write || !call.covers(place), SeqCst);
+                let fails = call.op == Op::Read && call.covers(place) && is_bad.load(SeqCst);
+                fails.then_some(Fault::Fail(ErrorKind::Other))
+            });
+            let settings = builder(8, true).file_options(FileOptions::new().read_only(read_only));
+            let pool = settings.open_storage(disk).unwrap();
+            assert_all(&pool, [0, 2, 3], 1);
+            assert_all(&pool, [1], 2);
+        }
+    }
+}
+
+#[test]
+fn a_page_that_is_reused_beside_a_commit_is_never_repaired_with_its_earlier_life() {
+    let (pool, disk) = faulty_pool(builder(8, true), 2);
+    create_pages(&pool, 1);
+    pool.flush(2.into()).unwrap();
+    put(&pool, 0, 2).unwrap();
+    let stall = disk.stall(|call| call.op == Op::Write && call.covers(page_offset(0)));
+    std::thread::scope(|scope| {
+        scope.spawn(|| pool.flush(0.into()).unwrap());
+        stall.wait_for(1);
+        scope.spawn(|| pool.sync().unwrap());
+        // Gives the commit the time to begin to wait for that write.
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        put(&pool, 2, 2).unwrap();
+        pool.flush(2.into()).unwrap();
+        pool.delete(2.into()).unwrap();
+        create(&pool, 3).unwrap();
+        pool.flush(2.into()).unwrap();
+        drop(stall);
+    });
+    pool.checkpoint().unwrap();
+    let mut image = disk.disk.image();
+    image.flip_bit(page_offset(2), 0);
+    let found = get(&open_image(image).unwrap(), 2);
+    assert!(
+        matches!(found, Ok(3) | Err(Error::PageDamaged(_))),
+        "{found:?}"
+    );
 }
 
 #[test]

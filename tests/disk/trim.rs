@@ -7,7 +7,7 @@ use pagepool::{BufferPool, Error, FileOptions, Layout, Storage};
 
 use crate::common::*;
 use crate::spec::{BLOCK, GROUP, page_offset};
-use crate::support::{Fault, Op, SimDisk};
+use crate::support::{Call, Fault, Op, SimDisk};
 
 fn delete(pool: &BufferPool, pages: impl IntoIterator<Item = u64>) {
     for page in pages {
@@ -100,7 +100,9 @@ fn a_trim_that_fails_at_any_call_loses_nothing_and_can_be_repeated() {
         pool.checkpoint().unwrap();
         delete(&pool, (4..8).chain(12..32).chain([GROUP]));
         let fault = Fault::FailAfter(600, ErrorKind::Other);
-        let struck = disk.fault_nth(nth, fault, |call| call.op != Op::Sync);
+        // The read of a map would be repeated.
+        let counts = |call: &Call| !matches!(call.op, Op::Sync | Op::Read);
+        let struck = disk.fault_nth(nth, fault, counts);
         let trimmed = pool.main_file().trim();
         if !struck() {
             assert!(nth > 7 && trimmed.is_ok());

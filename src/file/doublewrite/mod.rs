@@ -268,7 +268,7 @@ fn is_full(error: &io::Error) -> bool {
 fn restore(target: Target<'_>, seq: u64, slots: Range<u32>) -> Result<()> {
     let (device, header) = (&*target.channel.device, target.header);
     let copies = Copies::read(device, header, slots, seq - 1);
-    let copies = copies.map_err(|error| target.channel.write_error(None, error))?;
+    let copies = copies.map_err(|error| Error::io(IoOp::Read, None, error))?;
     for (number, image) in copies.images {
         let mend = || match record::is_torn(device, header, number)? {
             true => record::repair(device, header, number, &image),
@@ -280,7 +280,7 @@ fn restore(target: Target<'_>, seq: u64, slots: Range<u32>) -> Result<()> {
             match target.allocation.state(number) {
                 // Deleting a page is the way out when its place cannot be written.
                 PageState::Free => {}
-                // Its place is a hole, so no map calls it written.
+                // Its new life may never get space where a file system copies on write.
                 PageState::Blank if is_full(&error) => {}
                 _ => return Err(target.channel.write_error(Some(number), error)),
             }

@@ -108,10 +108,17 @@ impl Copies {
     }
 }
 
+/// A place that cannot be read counts too: a write that is cut short can leave a sector so, and the
+/// next write mends it.
 pub(super) fn is_torn(device: &Device, header: &Header, number: u64) -> io::Result<bool> {
     let mut home = AlignedBuf::zeroed(header.page_size);
-    let count = device.read(&mut home, header.page_offset(number))?;
-    Ok(count < home.len() || !header.address(Kind::Page, number).matches(&mut home))
+    match device.read(&mut home, header.page_offset(number)) {
+        Ok(count) => {
+            Ok(count < home.len() || !header.address(Kind::Page, number).matches(&mut home))
+        }
+        Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(error),
+        Err(_) => Ok(true),
+    }
 }
 
 pub(super) fn repair(
