@@ -17,10 +17,11 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// Every frame of the whole pool is held by a guard or a pin.
+    /// From a shrink: more pages are held than it would leave.
     #[error("all {frames} frames are pinned: release a guard, or give the pool more frames")]
     #[non_exhaustive]
     AllPinned {
-        /// The size of the pool.
+        /// The size of the pool, or the size that was asked for.
         frames: usize,
     },
 

@@ -1,6 +1,7 @@
 //! The miss path: find a frame, publish it as loading, unlock, and only then read, on this thread
 //! or through the disk scheduler.
 
+use std::mem;
 use std::sync::Arc;
 
 use super::evict::Need;
@@ -136,34 +137,36 @@ impl Core {
             let Ok(file) = self.attached(run[0].file()) else {
                 continue;
             };
-            let mut reads = Unsubmitted(file, Vec::new());
+            let (mut reads, mut has_frames) = (Vec::new(), true);
             let ticket = Arc::new(self.prefetches.begin());
             for &page in run.iter().filter(|&&page| self.frames.find(page).is_none()) {
-                let arrival = Arrival::Prefetch(access);
-                match self.reserve(&reads.0, page, arrival, Need::Prefetch) {
+                match self.reserve(&file, page, Arrival::Prefetch(access), Need::Prefetch) {
                     Ok(Reservation::Ours(loading)) => {
                         loading.frame().count(Event::Prefetch);
                         // Whoever asks for a page that fails here reads it again, and gets the error.
                         let ticket = ticket.clone();
-                        let read = self.queued_read(loading, move |_, loaded| {
+                        reads.push(self.queued_read(loading, move |_, loaded| {
                             drop(loaded.map(Loading::publish));
                             drop(ticket);
-                        });
-                        reads.1.push(read);
+                        }));
                         self.instances.observe(page, Operation::Prefetch, access);
                         started += 1;
                     }
                     Ok(Reservation::Theirs(_))
                     | Err(Error::PageNotFound(_) | Error::FileNotAttached(_)) => {}
-                    Ok(Reservation::NoFrame) => return started,
-                    Err(error) => {
-                        self.writer.report_later(error);
-                        return started;
+                    no_frame => {
+                        let _ = no_frame.map_err(|error| self.writer.report_later(error));
+                        has_frames = false;
+                        break;
                     }
                 }
-                if reads.1.len() == SUBMIT_EVERY {
-                    reads.submit();
+                if reads.len() == SUBMIT_EVERY {
+                    file.pages.read_many(mem::take(&mut reads));
                 }
+            }
+            file.pages.read_many(reads);
+            if !has_frames {
+                break;
             }
         }
         started
@@ -200,22 +203,5 @@ impl<F> Drop for QueuedRead<F> {
         if let Some((loading, _done)) = self.unfinished.take() {
             loading.consume(|core, loading| core.abandon_load(loading));
         }
-    }
-}
-
-/// Reads of one file that are not queued yet.
-struct Unsubmitted(Arc<AttachedFile>, Vec<Box<dyn PageSink>>);
-
-impl Unsubmitted {
-    fn submit(&mut self) {
-        if !self.1.is_empty() {
-            self.0.pages.read_many(std::mem::take(&mut self.1));
-        }
-    }
-}
-
-impl Drop for Unsubmitted {
-    fn drop(&mut self) {
-        self.submit();
     }
 }

@@ -157,7 +157,15 @@ impl Writer {
                 saver.add_copy(copying)?;
             }
         }
-        saver.write()
+        let has_others = (saver.batch.as_ref()).is_some_and(|batch| batch.saves.len() > 1);
+        match saver.write() {
+            // One of those may be why.
+            Err(error) if has_others && error.may_be_of_one_place() => {
+                let alone = self.write_victim_with(claimed, Vec::new(), 1);
+                alone.map(|()| self.report_later(error))
+            }
+            outcome => outcome,
+        }
     }
 
     #[inline]

@@ -71,7 +71,7 @@ pub struct Snapshot {
 pub struct ResidentPage {
     /// The page.
     pub id: PageId,
-    /// The guards and pins on it.
+    /// The guards and pins on it. An eviction that begins or gives up just then can count as one.
     pub pin_count: usize,
     /// Whether it has changes that have not been written.
     pub dirty: bool,

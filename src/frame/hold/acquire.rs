@@ -230,9 +230,11 @@ impl<'a> Pending<'a> {
     pub(super) fn complete_now(self, slot: Option<&Slot>, readers: u32) -> Result<(), Obstacle> {
         let spin = Spin::default();
         while !self.try_complete(slot, readers).ok_or(Obstacle::Held)? {
-            // In foreign code the copy may be this thread's own, and in a child its thread is gone.
-            self.0.frames.foreign.check().or(Err(Obstacle::Busy))?;
-            spin.relax();
+            if !spin.step() {
+                // In foreign code the copy may be this thread's own. In a child its thread is gone.
+                self.0.frames.foreign.check().or(Err(Obstacle::Busy))?;
+                spin.relax();
+            }
         }
         mem::forget(self);
         Ok(())
