@@ -102,3 +102,26 @@ impl Channel {
         Ok(())
     }
 }
+
+/// Reads a place for which there is a stand-in. `None` if it is bad: it has failed twice, in a way
+/// that tells of the medium and not of the way to it.
+pub(super) fn read_unless_bad(
+    device: &Device,
+    buf: &mut [u8],
+    offset: u64,
+) -> io::Result<Option<usize>> {
+    // `ERROR_CRC` and `EIO`.
+    let of_medium = if cfg!(windows) { 23 } else { 5 };
+    for _ in 0..2 {
+        match device.read(buf, offset) {
+            Err(error) if error.raw_os_error() == Some(of_medium) => {}
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::Other | io::ErrorKind::InvalidData
+                ) => {}
+            outcome => return outcome.map(Some),
+        }
+    }
+    Ok(None)
+}

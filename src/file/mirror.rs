@@ -5,6 +5,7 @@
 
 use std::io;
 
+use super::channel::read_unless_bad;
 use super::header::{BLOCK, Header, SUMMARY_OFFSET};
 use super::trailer::{self, Address, Kind, put_u64, u64_at};
 use crate::error::FileProblem;
@@ -71,17 +72,14 @@ impl Mirrored {
         address: Address,
     ) -> Result<Pair, FileProblem> {
         let mut both = AlignedBuf::zeroed(2 * BLOCK);
-        let mut failure = device.read(&mut both, offset).err();
+        let failure = device.read(&mut both, offset).err();
         let (first, second) = both.split_at_mut(BLOCK);
-        if (failure.as_ref()).is_some_and(|it| it.kind() != io::ErrorKind::TimedOut) {
+        if failure.is_some() {
             // A bad sector under one copy is damage to that one.
-            let alone = |copy: &mut [u8], side: Side| {
-                let read = device.read(copy, offset + side as u64 * BLOCK as u64);
-                read.inspect_err(|_| copy.fill(0)).err()
-            };
-            failure = alone(first, Side::First).or(alone(second, Side::Second));
-        } else if let Some(error) = failure {
-            return Err(FileProblem::Io(error));
+            for (copy, at) in [(&mut *first, offset), (&mut *second, offset + BLOCK as u64)] {
+                let count = read_unless_bad(device, copy, at).map_err(FileProblem::Io)?;
+                copy[count.unwrap_or(0)..].fill(0);
+            }
         }
         let intact = |copy: &mut [u8]| {
             let block = address.matches(copy).then(|| Box::from(&*copy))?;

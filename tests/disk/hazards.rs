@@ -7,7 +7,7 @@ use pagepool::{BufferPool, Error, FileOptions, FileProblem, IoOp, PageId, Policy
 
 use crate::common::*;
 use crate::spec::{self, BLOCK, Region, map_offset, page_offset, region};
-use crate::support::{Event, Fault, FaultyDisk, Image, Op, PowerCuts, SECTOR, SimDisk};
+use crate::support::{Call, Event, Fault, FaultyDisk, Image, Op, PowerCuts, SECTOR, SimDisk};
 
 #[test]
 fn after_a_failed_sync_no_checkpoint_succeeds_until_the_file_is_reopened() {
@@ -233,6 +233,16 @@ fn a_victim_that_cannot_be_written_stops_no_miss() {
         assert!(matches!(pool.checkpoint(), Err(Error::Background(_))));
         assert_all(&open_image(disk.disk.image()).unwrap(), 0..40, 2);
     }
+}
+
+#[test]
+fn a_victim_is_not_held_back_by_the_new_pages_that_are_written_with_it() {
+    let (pool, disk) = faulty_pool(builder(8, true).policy(PolicyKind::Lru), 2);
+    refuse_writes(&disk, &Vec::from_iter(2..9), ErrorKind::StorageFull);
+    put(&pool, 0, 2).unwrap();
+    create_pages(&pool, 7);
+    assert_all(&pool, [1], 1);
+    assert_all(&open_image(disk.disk.image()).unwrap(), [0], 2);
 }
 
 #[test]
@@ -553,6 +563,26 @@ fn a_bad_sector_under_a_copy_or_a_recorded_page_is_damage_that_an_open_mends() {
             assert_all(&pool, [0, 2, 3], 1);
             assert_all(&pool, [1], 2);
         }
+    }
+}
+
+#[test]
+fn a_read_that_fails_once_or_not_for_its_place_makes_an_open_repair_nothing() {
+    let (pool, disk) = faulty_pool(builder(8, true), 4);
+    put(&pool, 1, 2).unwrap();
+    pool.checkpoint().unwrap();
+    for place in [spec::SUMMARY, map_offset(0), page_offset(1)] {
+        let is_there = move |call: &Call| call.op == Op::Read && call.covers(place);
+        let disk = FaultyDisk::over(SimDisk::holding(disk.disk.image()));
+        let lost = Fault::Fail(ErrorKind::ConnectionReset);
+        disk.set_rule(move |call| is_there(call).then_some(lost));
+        let refused = problem(builder(8, true).open_storage(disk.clone()));
+        assert!(matches!(refused, FileProblem::Io(_)) && disk.count(Op::Write) == 0);
+
+        let struck = disk.fault_nth(0, Fault::Fail(ErrorKind::Other), is_there);
+        let _pool = builder(8, true).open_storage(disk.clone()).unwrap();
+        // The two copies of the summary, which retire the record.
+        assert!(struck() && disk.count(Op::Write) == 2);
     }
 }
 

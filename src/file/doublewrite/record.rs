@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 
 use super::ring::Reservation;
+use crate::file::channel::read_unless_bad;
 use crate::file::header::{ENTRIES_AT, ENTRY, Header, max_entries};
 use crate::file::trailer::{self, Kind, TRAILER, put, put_u64, u32_at, u64_at};
 use crate::foreign::event;
@@ -112,13 +113,8 @@ impl Copies {
 /// next write mends it.
 pub(super) fn is_torn(device: &Device, header: &Header, number: u64) -> io::Result<bool> {
     let mut home = AlignedBuf::zeroed(header.page_size);
-    match device.read(&mut home, header.page_offset(number)) {
-        Ok(count) => {
-            Ok(count < home.len() || !header.address(Kind::Page, number).matches(&mut home))
-        }
-        Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(error),
-        Err(_) => Ok(true),
-    }
+    let count = read_unless_bad(device, &mut home, header.page_offset(number))?;
+    Ok(count != Some(home.len()) || !header.address(Kind::Page, number).matches(&mut home))
 }
 
 pub(super) fn repair(
