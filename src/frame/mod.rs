@@ -3,7 +3,7 @@
 //!
 //! This module turns the numbered access rules of `docs/design.md` into tokens. [`Shared`],
 //! [`Exclusive`], [`Pinned`], [`Loading`], [`Claimed`] and [`Copying`] each prove one right to a
-//! frame and give it up on drop, so the layers above need no `unsafe`.
+//! frame, so the layers above need no `unsafe`. All but `Loading` give it up on drop.
 
 mod hit;
 mod hold;

@@ -158,9 +158,12 @@ impl Writer {
             }
         }
         let has_others = (saver.batch.as_ref()).is_some_and(|batch| batch.saves.len() > 1);
+        let may_be_theirs = |error: &Error| match error {
+            Error::Log { lsn, .. } => *lsn > claimed.frame().lsn(),
+            other => has_others && other.may_be_of_one_place(),
+        };
         match saver.write() {
-            // One of those may be why.
-            Err(error) if has_others && error.may_be_of_one_place() => {
+            Err(error) if may_be_theirs(&error) => {
                 let alone = self.write_victim_with(claimed, Vec::new(), 1);
                 alone.map(|()| self.report_later(error))
             }

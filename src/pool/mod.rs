@@ -57,7 +57,7 @@ use crate::scheduler::IoBackend;
 /// A thread that holds a [`ReadGuard`] on a page gets another at once, even if a writer waits.
 /// Any other second latch on the page would wait for the first, and fails with
 /// [`Error::WouldDeadlock`](crate::Error::WouldDeadlock) instead. The pool knows a thread's first
-/// 256 such guards. It cannot tell who holds a guard that is `Send`, so
+/// 256 guards and pins. It cannot tell who holds a guard that is `Send`, so
 /// it waits for one as for another thread's. Nor can it be relied on while a thread that keeps a
 /// guard in a thread-local is ending.
 ///
@@ -238,7 +238,8 @@ impl BufferPool {
     /// # Errors
     /// [`AllPinned`](crate::Error::AllPinned) if more than `frames` pages are held, or a failed
     /// write. The size is then unchanged, and no page was evicted unless the obstacle arose during
-    /// the call. [`OutOfMemory`](Error::OutOfMemory) if the system cannot back that many.
+    /// the call, or another thread was just trying that write. [`OutOfMemory`](Error::OutOfMemory) if
+    /// the system cannot back that many.
     pub fn resize(&self, frames: usize) -> Result<()> {
         self.core.resize(frames)
     }

@@ -17,7 +17,8 @@ pub struct Stats {
     pub misses: u64,
     /// Pages read, for misses and prefetches.
     pub reads: u64,
-    /// Pages written, not counting their doublewrite copies.
+    /// Pages written, not counting their doublewrite copies, or those that stay dirty with a batch
+    /// that failed.
     pub writes: u64,
     /// Pages that gave up their frame.
     pub evictions: u64,
