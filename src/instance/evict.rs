@@ -64,36 +64,43 @@ impl<'a> Evictor<'a> {
             };
         };
         let page = claimed.frame().page();
-        let written = self.write_and_evict(claimed, (need == Need::Shrink).then_some(SHRINK_BATCH));
-        written.map(Some).or_else(|error| {
-            let instead = (need == Need::Demand).then(|| self.find_unaffected(page, &error, donor));
-            let Some(empty) = instead.flatten() else {
-                return Err(error);
-            };
-            self.writer.report_later(error);
-            Ok(Some(empty))
-        })
+        match self.write_and_evict(claimed, (need == Need::Shrink).then_some(SHRINK_BATCH)) {
+            Err(error) if need == Need::Demand => {
+                self.find_unaffected(page, error, donor).map(Some)
+            }
+            written => written.map(Some),
+        }
     }
 
     /// A frame instead of that of the `failed` victim: one page or file must not stop every miss.
     #[cold]
-    fn find_unaffected(self, failed: PageId, error: &Error, donor: usize) -> Option<EmptyFrame> {
-        let sweep = |first, wanted: &dyn Fn(PageId) -> bool| {
-            let mut each = self.instances.lock_each_from(first);
-            each.find_map(|mut it| it.sweep(IfDirty::Claim, |it| wanted(it.page())).ok())
-        };
-        let spared = (self.find_victim(donor, IfDirty::Refuse, Need::Demand))
-            .or_else(|| self.free.take_set_aside().map(Victim::Gone))
-            .or_else(|| sweep(donor, &|page| page.file() != failed.file()));
-        let tries = (0..OTHER_VICTIMS).filter(|_| error.may_be_of_one_place());
-        let others = tries.map_while(|_| sweep(self.instances.next_in_turn(), &|it| it != failed));
-        spared
-            .into_iter()
-            .chain(others)
-            .find_map(|victim| match victim {
-                Victim::Gone(empty) => Some(empty),
-                Victim::Dirty(claimed) => self.write_and_evict(claimed, Some(1)).ok(),
-            })
+    fn find_unaffected(self, failed: PageId, error: Error, donor: usize) -> Result<EmptyFrame> {
+        let clean = self.find_victim(donor, IfDirty::Refuse, Need::Demand);
+        let mut next = clean.or_else(|| self.free.take_set_aside().map(Victim::Gone));
+        let mut failures = vec![(failed, error)];
+        while failures.len() <= OTHER_VICTIMS {
+            let sweep = |in_any_file: bool| {
+                let wanted = |it: Frame<'_>| {
+                    (in_any_file || it.page().file() != failed.file())
+                        && failures.iter().all(|failure| is_spared(it, failure))
+                };
+                let mut each = self.instances.lock_each_from(self.instances.next_in_turn());
+                each.find_map(|mut locked| locked.sweep(IfDirty::Claim, wanted).ok())
+            };
+            let taken = match next.take().or_else(|| sweep(false)).or_else(|| sweep(true)) {
+                Some(Victim::Gone(empty)) => Ok(empty),
+                Some(Victim::Dirty(claimed)) => {
+                    let page = claimed.frame().page();
+                    (self.write_and_evict(claimed, Some(1))).map_err(|error| (page, error))
+                }
+                None => break,
+            };
+            if let Ok(empty) = taken.map_err(|failure| failures.push(failure)) {
+                self.writer.report_later(failures.swap_remove(0).1);
+                return Ok(empty);
+            }
+        }
+        Err(failures.swap_remove(0).1)
     }
 
     pub(super) fn find_victim(
@@ -155,5 +162,14 @@ impl<'a> Evictor<'a> {
         frame.count(Event::DirtyEviction);
         event!(self.instances.frames().foreign(), TRACE, %page, "an eviction had to write");
         Ok((self.instances.lock_for(page)).remove(claimed, Departure::Evicted))
+    }
+}
+
+/// Whether the write of the page in `frame` may succeed, after that of another has failed so.
+fn is_spared(frame: Frame<'_>, (failed, error): &(PageId, Error)) -> bool {
+    match error {
+        Error::Log { lsn, .. } => frame.lsn() < *lsn,
+        _ if frame.page().file() != failed.file() => true,
+        _ => frame.page() != *failed && error.may_be_of_one_place(),
     }
 }

@@ -54,7 +54,8 @@ impl BufferPool {
     ///
     /// # Errors
     /// Those of [`flush`](Self::flush); the other pages are written all the same, though those of
-    /// the failed page's batch stay dirty with it. Also, once, [`Background`](crate::Error::Background).
+    /// the failed page's batch stay dirty with it. No page of a batch is written if the log hook
+    /// refuses its highest LSN. Also, once, [`Background`](crate::Error::Background).
     pub fn flush_all(&self) -> Result<()> {
         flush_all(self.core.enter()?)
     }

@@ -236,6 +236,30 @@ fn a_victim_that_cannot_be_written_stops_no_miss() {
 }
 
 #[test]
+fn a_miss_tries_few_victims_and_none_after_a_timeout() {
+    for (later, writes) in [(ErrorKind::Other, 5), (ErrorKind::TimedOut, 2)] {
+        let (pool, disk) = faulty_pool(builder(8, false), 9);
+        put_all(&pool, 0..8, 2);
+        let (is_first, before) = (AtomicBool::new(true), disk.count(Op::Write));
+        disk.set_rule(move |call| {
+            let kind = || match is_first.swap(false, SeqCst) {
+                true => Fault::Fail(ErrorKind::Other),
+                false => Fault::Fail(later),
+            };
+            (call.op == Op::Write).then(kind)
+        });
+        assert!(matches!(
+            get(&pool, 8),
+            Err(Error::Io {
+                op: IoOp::Write,
+                ..
+            })
+        ));
+        assert_eq!(disk.count(Op::Write) - before, writes);
+    }
+}
+
+#[test]
 fn a_victim_is_not_held_back_by_the_new_pages_that_are_written_with_it() {
     let (pool, disk) = faulty_pool(builder(8, true).policy(PolicyKind::Lru), 2);
     refuse_writes(&disk, &Vec::from_iter(2..9), ErrorKind::StorageFull);

@@ -174,20 +174,22 @@ fn dirty_pages_tell_the_lsn_that_first_dirtied_each() {
 }
 
 #[test]
-fn a_victim_needs_no_more_of_the_log_than_its_own_lsn() {
-    let settings = builder(8, true).policy(PolicyKind::Lru);
-    let settings = settings.write_ahead_log(|lsn| match u64::from(lsn) {
-        1 => Ok(()),
-        _ => Err(io::ErrorKind::StorageFull.into()),
-    });
-    let (pool, disk) = faulty_pool(settings, 9);
-    for page in 0..8 {
-        let mut guard = pool.write(page.into()).unwrap();
-        fill(&mut guard, page, 2);
-        guard.set_lsn((page + 1).into());
+fn a_miss_needs_no_more_of_the_log_than_one_page_does() {
+    for (early, doublewrite) in [(0, true), (5, true), (5, false)] {
+        let settings = builder(8, doublewrite).policy(PolicyKind::Lru);
+        let settings = settings.write_ahead_log(|lsn| match u64::from(lsn) {
+            1 => Ok(()),
+            _ => Err(io::ErrorKind::StorageFull.into()),
+        });
+        let (pool, disk) = faulty_pool(settings, 9);
+        for page in 0..8 {
+            let mut guard = pool.write(page.into()).unwrap();
+            fill(&mut guard, page, 2);
+            guard.set_lsn(if page == early { 1 } else { 2 }.into());
+        }
+        assert_all(&pool, [8], 1);
+        let stored = open_image(disk.disk.image()).unwrap();
+        assert_all(&stored, [early], 2);
+        assert_all(&stored, (0..8).filter(|page| *page != early), 1);
     }
-    assert_all(&pool, [8], 1);
-    let stored = open_image(disk.disk.image()).unwrap();
-    assert_all(&stored, [0], 2);
-    assert_all(&stored, 1..8, 1);
 }
