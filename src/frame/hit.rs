@@ -153,7 +153,7 @@ impl<'a> Hold<'a> for Exclusive<'a> {
 
     #[inline(always)]
     fn frame(&self) -> Frame<'a> {
-        self.latched_frame()
+        self.frame
     }
 }
 
@@ -185,7 +185,7 @@ impl<'a> Hold<'a> for Pinned<'a> {
 
     #[inline(always)]
     fn frame(&self) -> Frame<'a> {
-        self.pinned_frame()
+        self.frame
     }
 }
 

@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use super::evict::Need;
-use super::fetch::zeroed;
 use super::files::AttachedFile;
 use super::{Core, Operation};
 use crate::error::Result;
@@ -89,8 +88,6 @@ impl Core {
             }
         };
         let loading = self.admit(locked, empty, file, page, Arrival::Demand(Access::Normal));
-        let latch = Exclusive::from_load(zeroed(loading), holder);
-        (self.instances).observe(page, Operation::Create, Access::Normal);
-        Ok(latch)
+        Ok(self.blank(Exclusive::from_load(loading, holder), Operation::Create))
     }
 }

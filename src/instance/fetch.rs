@@ -9,7 +9,7 @@ use crate::foreign::try_event;
 use crate::frame::{
     Event, Exclusive, Frame, Hold, Holder, Loading, Patience, Refusal, Request, Shared, finish_now,
 };
-use crate::page_id::{Lsn, PageId};
+use crate::page_id::PageId;
 use crate::replacer::{Access, Arrival};
 
 /// How a look at the resident pages ended.
@@ -166,25 +166,24 @@ impl Core {
 
     /// Latches a page and zeroes it, without reading it.
     pub(crate) fn overwrite(&self, page: PageId) -> Result<Exclusive<'_>> {
-        let (request, mut was_resident) =
-            (Request::new(page, Patience::Block, Holder::Thread), true);
-        let latch = self.fetch_or::<Exclusive<'_>>(request, Access::Normal, |_, loading| {
-            // Failing now would leave the page zeroed.
+        let request = Request::new(page, Patience::Block, Holder::Thread);
+        let latch = self.fetch_or(request, Access::Normal, |_, loading| {
+            // There is no page yet that a failure could publish.
             let _ = self.record_miss(page);
-            was_resident = false;
-            Ok(zeroed(loading))
+            Ok(loading)
         })?;
-        let mut latch = latch.expect("a request that blocks is not turned away");
-        if was_resident {
-            latch.blank();
-        }
-        (self.instances).observe(page, Operation::Overwrite, Access::Normal);
-        Ok(latch)
+        let latch = latch.expect("a request that blocks is not turned away");
+        Ok(self.blank(latch, Operation::Overwrite))
     }
-}
 
-pub(super) fn zeroed(mut loading: Loading<'_>) -> Loading<'_> {
-    loading.buffer().fill(0);
-    loading.set_lsn(Lsn::NONE);
-    loading
+    /// Zeroes a page that was not read. Until then its latch hides what the frame held before.
+    pub(super) fn blank<'a>(
+        &self,
+        mut latch: Exclusive<'a>,
+        operation: Operation,
+    ) -> Exclusive<'a> {
+        latch.blank();
+        (self.instances).observe(latch.frame().page(), operation, Access::Normal);
+        latch
+    }
 }

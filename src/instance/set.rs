@@ -50,13 +50,8 @@ pub(crate) struct Instances {
 impl Instances {
     pub(super) fn new(frames: Arc<Frames>, count: usize, policy: &PolicySource) -> Result<Self> {
         let locks_on_hit = policy.locks_on_hit();
-        let one = |index| {
-            Ok(Instance::new(
-                index,
-                policy.build(frames.foreign())?,
-                locks_on_hit,
-            ))
-        };
+        let foreign = frames.foreign();
+        let one = |index| Ok(Instance::new(index, policy.build(foreign)?, locks_on_hit));
         let instances = Self {
             all: (0..count).map(one).collect::<Result<_>>()?,
             frames,

@@ -170,7 +170,7 @@ fn end_read(frames: &Frames, reader: Reader, bytes: PageStart) {
 
 /// The write latch of a frame.
 pub(crate) struct Exclusive<'a> {
-    frame: Frame<'a>,
+    pub(super) frame: Frame<'a>,
     slot: &'a Slot,
     bytes: PageBytes<'a>,
     /// The latch word's value after the release.
@@ -212,11 +212,6 @@ impl<'a> Exclusive<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn latched_frame(&self) -> Frame<'a> {
-        self.frame
-    }
-
-    #[inline(always)]
     pub(crate) fn bytes(&self) -> &[u8] {
         // SAFETY: the write latch keeps everyone else out (rule 2), and `&self` this holder.
         unsafe { self.bytes.get() }
@@ -230,9 +225,8 @@ impl<'a> Exclusive<'a> {
 
     /// Raises the page's LSN to `lsn`.
     pub(crate) fn set_lsn(&mut self, lsn: Lsn) {
-        let frame = self.latched_frame();
-        (self.frame.descriptor.lsn).store(frame.lsn().max(lsn).into(), Relaxed);
-        frame.note_first_lsn(lsn);
+        (self.frame.descriptor.lsn).store(self.frame.lsn().max(lsn).into(), Relaxed);
+        self.frame.note_first_lsn(lsn);
     }
 
     /// Zeroes the page and its LSN. The log is still needed from its first unsaved change.
@@ -243,7 +237,7 @@ impl<'a> Exclusive<'a> {
 
     /// Becomes a read latch, with no writer in between.
     pub(crate) fn downgrade(self) -> Shared<'a> {
-        let (frame, slot) = (self.latched_frame(), self.slot);
+        let (frame, slot) = (self.frame, self.slot);
         mem::forget(self);
         slot.change_mode(Mode::Counted);
         frame.descriptor.latch.unlock(1);
@@ -276,7 +270,7 @@ fn end_write(frames: &Frames, ending: u64) {
 
 /// A pin: the page stays in its frame, but its bytes are not ours to touch.
 pub(crate) struct Pinned<'a> {
-    frame: Frame<'a>,
+    pub(super) frame: Frame<'a>,
     slot: Option<&'a Slot>,
 }
 
@@ -285,11 +279,6 @@ impl<'a> Pinned<'a> {
     #[inline(always)]
     pub(super) fn new(frame: Frame<'a>, slot: Option<&'a Slot>) -> Self {
         Self { frame, slot }
-    }
-
-    #[inline(always)]
-    pub(super) fn pinned_frame(&self) -> Frame<'a> {
-        self.frame
     }
 }
 

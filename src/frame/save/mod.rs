@@ -230,18 +230,16 @@ impl<'a> Changes<'a> {
 impl<'a> Exclusive<'a> {
     /// Starts to save the page as it is now. It stays dirty, since this latch can change it more.
     pub(crate) fn start_save(&mut self) -> Saving<'a> {
-        let frame = self.latched_frame();
         self.wait_for_save();
-        let saving = frame.start_save();
-        frame.mark_dirty();
+        let saving = self.frame.start_save();
+        self.frame.mark_dirty();
         saving
     }
 
     /// Waits for a write in flight, or the last step of a load. None starts under the write latch.
     pub(crate) fn wait_for_save(&self) {
-        let frame = self.latched_frame();
-        while frame.descriptor.status.load().is_busy() {
-            frame.wait_for_io(|| false);
+        while self.frame.descriptor.status.load().is_busy() {
+            self.frame.wait_for_io(|| false);
         }
     }
 }
