@@ -189,3 +189,21 @@ fn a_writer_may_stop_its_own_recording() {
         thread::yield_now();
     }
 }
+
+#[test]
+fn a_writer_that_reads_the_pool_does_not_wait_for_itself() {
+    let pool = Arc::new(pool_of(1));
+    let (own, (done, has_read)) = (pool.clone(), mpsc::channel());
+    let mut first = Some(done);
+    let hook = move || {
+        if let Some(done) = first.take() {
+            read(&own, 0, MANY);
+            done.send(()).unwrap();
+        }
+        Ok(())
+    };
+    let recording = pool.record_with_max_wait(Hooked(hook, Vec::new()), Duration::MAX);
+    has_read.recv_timeout(Duration::from_secs(120)).unwrap();
+    let recorded = recording.unwrap().stop().unwrap();
+    assert_eq!((recorded.requests, recorded.lost), (MANY, 0));
+}

@@ -60,7 +60,7 @@ impl BufferPool {
     ) -> Result<Recording<W>> {
         let core = self.core.enter()?;
         let foreign = core.frames.foreign();
-        let queue = Arc::new(Queue::new(max_wait));
+        let queue = Arc::new(Queue::new(max_wait, foreign));
         if !core.instances.set_observer(Some(queue.clone())) {
             return Err(Error::AlreadyRecording);
         }

@@ -3,6 +3,7 @@
 use std::mem;
 use std::time::{Duration, Instant};
 
+use crate::foreign::Foreign;
 use crate::instance::{Observer, Operation};
 use crate::page_id::PageId;
 use crate::replacer::Access;
@@ -50,15 +51,17 @@ pub(super) struct Queue {
     has_work: Condvar,
     has_room: Condvar,
     max_wait: Duration,
+    foreign: Foreign,
 }
 
 impl Queue {
-    pub(super) fn new(max_wait: Duration) -> Self {
+    pub(super) fn new(max_wait: Duration, foreign: Foreign) -> Self {
         Self {
             state: Mutex::default(),
             has_work: Condvar::default(),
             has_room: Condvar::default(),
             max_wait,
+            foreign,
         }
     }
 
@@ -87,12 +90,15 @@ impl Observer for Queue {
     fn request(&self, page: PageId, operation: Operation, access: Access) {
         let mut state = self.state.lock();
         let mut since = None;
-        while state.batch.requests.len() == CAPACITY && !state.is_closed {
+        while state.batch.requests.len() >= CAPACITY && !state.is_closed {
             let waited = since.get_or_insert_with(Instant::now).elapsed();
             // Once one request has given up on the writer, the others do not wait for it again.
             if state.batch.lost > 0 || waited >= self.max_wait {
                 state.batch.lost += 1;
                 return;
+            } else if self.foreign.check().is_err() {
+                // It may be the writer itself, which alone makes room.
+                break;
             }
             state = self.has_room.wait_at_most(state, self.max_wait - waited);
         }
