@@ -164,10 +164,11 @@ impl Error {
         Self::Io { op, page, error }
     }
 
-    /// Whether it is of a write after which one to another place may succeed. A storage that does
-    /// not answer fails them all, and slowly.
+    /// Whether it is of a write, or of the cut that ends one, after which a write to another place
+    /// may succeed. A storage that does not answer fails them all, and slowly.
     pub(crate) fn may_be_of_one_place(&self) -> bool {
-        let is_write = matches!(self, Self::Io { op, .. } if *op == IoOp::Write);
+        let is_write =
+            matches!(self, Self::Io { op, .. } if [IoOp::Write, IoOp::Resize].contains(op));
         is_write && self.io_kind() != io::ErrorKind::TimedOut
     }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 use std::{fs, thread};
 
-use pagepool::{Builder, Error, FileOptions, Layout};
+use pagepool::{Builder, Error, FileOptions, Layout, PolicyKind};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -140,6 +140,20 @@ fn padding_that_could_not_be_cut_off_goes_even_if_its_page_is_discarded() {
     pool.discard(0.into()).unwrap();
     file.checkpoint().unwrap();
     assert_eq!(disk.disk.image().size(), 100);
+}
+
+#[test]
+fn a_last_page_whose_cut_fails_stops_no_miss() {
+    let disk = FaultyDisk::default();
+    let settings = plain(4).policy(PolicyKind::Lru);
+    let pool = settings.open_storage(disk.clone()).unwrap();
+    let (file, size) = (pool.main_file(), PAGE as u64);
+    file.set_len(9 * size + 100).unwrap();
+    put_all(&pool, 0..3, 1);
+    disk.fail(Op::SetSize, ErrorKind::Other);
+    put_all(&pool, 3..9, 1);
+    disk.heal();
+    assert_all(&pool, 0..9, 1);
 }
 
 #[test]
