@@ -122,10 +122,12 @@ impl<'a> Evictor<'a> {
     /// Follows a search that found nothing. `None` means that another search is worthwhile.
     #[cold]
     fn last_resort(self) -> Result<Option<Victim<'a>>> {
-        if let Some(empty) = self.free.take_set_aside() {
+        // A shrink would never end if each miss that finds the others in I/O took a frame back.
+        let has_waited = self.free.is_shrinking() && self.wait_for_io();
+        if !has_waited && let Some(empty) = self.free.take_set_aside() {
             return Ok(Some(Victim::Gone(empty)));
         }
-        if !self.wait_for_io() {
+        if !has_waited && !self.wait_for_io() {
             let mut halt = self.instances.halt();
             match (halt.victim(), self.free.capacity()) {
                 (Ok(victim), _) => return Ok(Some(victim)),

@@ -29,6 +29,7 @@ struct Stock {
     /// What was freed for a shrink under way, or for tasks that have yet to make their pages. It is
     /// still the pool's, for a miss that finds no victim.
     set_aside: Vec<EmptyFrame>,
+    is_shrinking: bool,
     capacity: usize,
 }
 
@@ -91,6 +92,10 @@ impl FreeList {
         self.stock.lock().set_aside.pop()
     }
 
+    pub(super) fn is_shrinking(&self) -> bool {
+        self.stock.lock().is_shrinking
+    }
+
     pub(super) fn put(&self, empty: EmptyFrame) {
         self.frames.mark_clean(&empty);
         self.change(|stock| stock.free.insert(empty));
@@ -125,6 +130,7 @@ impl Resize<'_> {
     /// Shrinks to `capacity` if enough frames hold no page, keeping the lowest of them.
     pub(super) fn try_shrink_to(&mut self, capacity: usize) -> bool {
         self.list.change(|stock| {
+            stock.is_shrinking = true;
             let spare = stock.untouched + stock.free.len() + stock.set_aside.len();
             let Some(kept) = spare.checked_sub(stock.capacity - capacity) else {
                 return false;
@@ -142,6 +148,9 @@ impl Resize<'_> {
 
 impl Drop for Resize<'_> {
     fn drop(&mut self) {
-        (self.list).change(|stock| stock.free.extend(mem::take(&mut stock.set_aside)));
+        self.list.change(|stock| {
+            stock.is_shrinking = false;
+            stock.free.extend(mem::take(&mut stock.set_aside));
+        });
     }
 }

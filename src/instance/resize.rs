@@ -37,7 +37,8 @@ pub(super) fn resize(parts: Evictor<'_>, count: usize) -> Result<()> {
 }
 
 fn check_holds(instances: &Instances, count: usize) -> Result<()> {
-    match instances.halt().holds_more_than(count) {
+    let holds = instances.frames().holds() + instances.frames().pending_writers();
+    match holds > count && instances.halt().holds_more_than(count) {
         true => Err(Error::AllPinned { frames: count }),
         false => Ok(()),
     }
@@ -46,9 +47,7 @@ fn check_holds(instances: &Instances, count: usize) -> Result<()> {
 /// Meets what could refuse a shrink before any page is evicted: holds, and writes that fail.
 fn prepare_to_shrink(parts: Evictor<'_>, count: usize) -> Result<()> {
     let (instances, frames) = (parts.instances, parts.instances.frames());
-    if frames.holds() + frames.pending_writers() > count {
-        check_holds(instances, count)?;
-    }
+    check_holds(instances, count)?;
     // Victims come from the fullest, so the instances end up level.
     let level = count / instances.len();
     let residents = instances.all().iter().map(|it| it.pressure.residents());
@@ -75,8 +74,10 @@ fn evict_down_to(parts: Evictor<'_>, count: usize, resize: &mut Resize<'_>) -> R
     while !resize.try_shrink_to(count) {
         match parts.take_frame(donor(), None, Need::Shrink) {
             Ok(Some(empty)) => parts.free.set_aside(empty),
-            Ok(None) if parts.wait_for_io() => {}
-            Ok(None) => check_holds(parts.instances, count).map(|()| thread::yield_now())?,
+            Ok(None) => {
+                check_holds(parts.instances, count)?;
+                (!parts.wait_for_io()).then(thread::yield_now);
+            }
             Err(error) => {
                 while !resize.try_shrink_to(count) {
                     match parts.find_victim(donor(), IfDirty::Refuse, Need::Shrink) {

@@ -86,6 +86,24 @@ fn a_write_in_flight_that_fails_refuses_it_before_a_page_is_evicted() -> Result<
 }
 
 #[test]
+fn a_reader_of_a_page_that_is_being_written_counts_as_holding_it() -> Result<()> {
+    let pool = Rig::new(8, 1, 8);
+    visit(&pool, 0..8)?;
+    pool.set(0, initial(0))?;
+    make_read_mostly(&pool, id(0))?;
+    let _readers = [pool.read(id(0))?, pool.read(id(1))?];
+    let stall = pool.stall(Op::Write, 0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| pool.flush(id(0)).unwrap());
+        stall.wait_for(1);
+        assert_fails!(pool.resize(1), Error::AllPinned { .. });
+        drop(stall);
+    });
+    assert_eq!(pool.stats().resident, 8);
+    Ok(())
+}
+
+#[test]
 fn many_holds_on_few_pages_do_not_refuse_it() -> Result<()> {
     let pool = full_pool(2)?;
     let _pins = pin_all(&pool, (0..100).map(|turn| turn % 5))?;

@@ -6,6 +6,7 @@ use pagepool::{Error, Lsn, PolicyKind, Result};
 
 use crate::rig::*;
 use crate::support::Op;
+use crate::watchdog::Watchdog;
 
 /// Checks that exactly `frames` pages fit.
 #[track_caller]
@@ -128,6 +129,30 @@ fn threads_go_on_while_the_size_changes() -> Result<()> {
             std::thread::yield_now();
             pool.resize(frames)
         })
+    })?;
+    assert_holds(&pool, 4)
+}
+
+#[test]
+fn a_shrink_ends_though_more_misses_are_in_flight_than_it_leaves_frames() -> Result<()> {
+    let (_watchdog, pool) = (Watchdog::start(), Rig::new(64, 2, 3200));
+    pool.disk.set_rule(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(1));
+        None
+    });
+    let miss = |thread: u64| {
+        (thread * 100..)
+            .take(100)
+            .try_for_each(|number| match pool.read(id(number)) {
+                Err(Error::AllPinned { .. }) => Ok(()),
+                guard => guard.map(drop),
+            })
+    };
+    against(32, miss, || {
+        linger();
+        // The threads' guards may refuse it now and then.
+        while pool.resize(4).is_err() {}
+        Ok(())
     })?;
     assert_holds(&pool, 4)
 }

@@ -117,8 +117,8 @@ impl<'a> Frame<'a> {
 
     /// The same with announced readers, which costs a cache line for each thread.
     pub(crate) fn obstacle(self) -> Option<Obstacle> {
-        let announced = || (self.announced_readers() > 0).then_some(Obstacle::Held);
-        self.visible_obstacle().or_else(announced)
+        let announced = (self.announced_readers() > 0).then_some(Obstacle::Held);
+        announced.or_else(|| self.visible_obstacle())
     }
 
     /// Takes a resident page from everyone else, without waiting for any of them. The caller
