@@ -5,7 +5,7 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, IoOp, Result};
 use crate::file::{Layout, PageFile};
 use crate::foreign::event;
 use crate::frame::{Account, Counts, Frames, IfDirty};
@@ -237,7 +237,7 @@ impl FileSet {
             }
             save().and_then(|()| shut_out(IfDirty::Refuse))
         };
-        let saved = match file.pages.is_temporary() {
+        let mut saved = match file.pages.is_temporary() {
             true => shut_out(IfDirty::Claim),
             false => save_and_shut_out().and_then(|()| file.pages.sync()),
         };
@@ -247,6 +247,10 @@ impl FileSet {
                 return saved;
             }
             shut_out(IfDirty::Claim)?;
+            // Any other error would say that the file is still attached, with its changes.
+            if !matches!(saved, Err(Error::Io { op, .. }) if op == IoOp::Sync) {
+                saved = Err(Error::SyncFailed(id));
+            }
         }
         self.edit(|files| files.retain(|other| !Arc::ptr_eq(other, &file)));
         registry.free_accounts.push(file.accounts.start);

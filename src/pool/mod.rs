@@ -69,9 +69,9 @@ use crate::scheduler::IoBackend;
 /// # Where it cannot wait
 ///
 /// In a forked child, and in code that the pool itself is running, a request for a page that is
-/// resident and unlatched succeeds, unless the pool is just evicting it or, for a write, copying it
-/// out. Whatever needs I/O or a wait fails with [`Forked`](Error::Forked)
-/// or [`Reentered`](Error::Reentered). A child's drop saves nothing.
+/// resident, unlatched and not waited for succeeds, unless the pool is just evicting it or, for a
+/// write, copying it out. Whatever needs I/O or a wait fails with
+/// [`Forked`](Error::Forked) or [`Reentered`](Error::Reentered). A child's drop saves nothing.
 pub struct BufferPool {
     /// Those of `core`, one load closer to a hit.
     frames: Arc<Frames>,

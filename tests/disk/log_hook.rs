@@ -193,3 +193,18 @@ fn a_miss_needs_no_more_of_the_log_than_one_page_does() {
         assert_all(&stored, (0..8).filter(|page| *page != early), 1);
     }
 }
+
+#[test]
+fn a_detach_that_drops_changes_says_so_whatever_else_has_failed() {
+    let (pool, disk, log) = logged_pool(builder(FRAMES as usize, false));
+    put(&pool, 1, 2).unwrap();
+    disk.fail(Op::Sync, io::ErrorKind::Other);
+    pool.checkpoint().unwrap_err();
+    drop(change(&pool, 1, LSN));
+    log.broken.store(true, SeqCst);
+    assert!(matches!(
+        pool.detach(FileId::MAIN),
+        Err(Error::SyncFailed(_))
+    ));
+    assert!(matches!(get(&pool, 0), Err(Error::FileNotAttached(_))));
+}

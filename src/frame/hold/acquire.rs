@@ -103,7 +103,7 @@ impl<'a> Frame<'a> {
     }
 
     /// How the calling thread holds the page. A task must ignore that: the thread is not its own.
-    pub(in crate::frame) fn own_guard(self, request: Request) -> Option<Mode> {
+    fn own_guard(self, request: Request) -> Option<Mode> {
         let is_task = request.holder == Holder::Anyone && request.patience != Patience::Block;
         (!is_task)
             .then(|| self.frames.rows.registered())??

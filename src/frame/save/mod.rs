@@ -12,9 +12,9 @@ use std::mem;
 use dirty_set::DirtySet;
 
 use super::state::status;
-use super::threads::rows::{Holder, Mode};
+use super::threads::rows::Mode;
 use super::wait::{Awaited, finish_now};
-use super::{EmptyFrame, Exclusive, Frame, FrameId, Frames, Gauge, Patience, Refusal, Request};
+use super::{EmptyFrame, Exclusive, Frame, FrameId, Frames, Gauge, Patience, Refusal};
 use crate::error::Result;
 use crate::page_id::{Lsn, PageId};
 use crate::sync::atomic::Ordering::Relaxed;
@@ -141,12 +141,11 @@ impl<'a> Frame<'a> {
         loop {
             let seen = self.latch_of(page)?;
             if seen.is_exclusive() {
-                return Err(
-                    match self.own_guard(Request::new(page, Patience::Block, Holder::Thread)) {
-                        Some(Mode::Exclusive) => Refusal::OwnGuard,
-                        _ => Refusal::Latched,
-                    },
-                );
+                let row = self.frames.rows.registered();
+                return match row.and_then(|row| row.own_guard(page)) {
+                    Some(Mode::Exclusive) => Err(Refusal::OwnGuard),
+                    _ => Err(Refusal::Latched),
+                };
             }
             if seen.is_copying() {
                 spin.relax();
@@ -311,7 +310,7 @@ mod tests {
 
     use super::*;
     use crate::foreign::Foreign;
-    use crate::frame::{Account, Geometry, Hold, PageInfo};
+    use crate::frame::{Account, Geometry, Hold, Holder, PageInfo};
 
     /// Only here can a test tell that the second save has begun to wait.
     #[test]
