@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::saving::check_not_dropped;
 use super::{PoolFile, WriteGuard};
 use crate::error::{Error, Result};
 use crate::file::NewPage;
@@ -201,8 +202,11 @@ impl PoolFile<'_> {
     pub fn flush(&self) -> Result<()> {
         let file = self.pool.core.attached(self.id)?;
         self.pool.core.writer.flush_all(Some(self.id))?;
-        // A detach has given the storage its length.
-        (file.keep_attached()).map_or(Ok(()), |_attached| file.pages.flush_length())
+        match file.keep_attached() {
+            Ok(_attached) => file.pages.flush_length(),
+            // Otherwise the detach has given the storage its length.
+            Err(_) => check_not_dropped(&file),
+        }
     }
 
     /// The number of the page that holds byte `offset`, and the byte's place in it.

@@ -69,9 +69,10 @@ use crate::scheduler::IoBackend;
 /// # Where it cannot wait
 ///
 /// In a forked child, and in code that the pool itself is running, a request for a page that is
-/// resident, unlatched and not waited for succeeds, unless the pool is just evicting it or, for a
-/// write, copying it out. Whatever needs I/O or a wait fails with
-/// [`Forked`](Error::Forked) or [`Reentered`](Error::Reentered). A child's drop saves nothing.
+/// resident, unlatched and not waited for succeeds, unless the pool is being resized, is just
+/// trying to evict or drop the page or, for a write, is copying it out. Whatever needs I/O or a wait
+/// fails with [`Forked`](Error::Forked) or [`Reentered`](Error::Reentered). A child's drop saves
+/// nothing.
 pub struct BufferPool {
     /// Those of `core`, one load closer to a hit.
     frames: Arc<Frames>,
@@ -238,8 +239,8 @@ impl BufferPool {
     /// # Errors
     /// [`AllPinned`](crate::Error::AllPinned) if more than `frames` pages are held, or a failed
     /// write. The size is then unchanged, and no page was evicted unless the obstacle arose during
-    /// the call, or another thread was just trying that write. [`OutOfMemory`](Error::OutOfMemory) if
-    /// the system cannot back that many.
+    /// the call, or a write failed while other threads had I/O in flight.
+    /// [`OutOfMemory`](Error::OutOfMemory) if the system cannot back that many.
     pub fn resize(&self, frames: usize) -> Result<()> {
         self.core.resize(frames)
     }

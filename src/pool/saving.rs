@@ -1,9 +1,9 @@
 //! Flushing and checkpoints.
 
 use super::BufferPool;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::foreign::event;
-use crate::instance::Core;
+use crate::instance::{AttachedFile, Core};
 use crate::page_id::{Lsn, PageId};
 
 /// A page with changes that have not been written.
@@ -17,7 +17,17 @@ pub struct DirtyPage {
 }
 
 pub(super) fn flush(core: &Core, id: PageId) -> Result<()> {
-    (core.frame_of(id)?).map_or(Ok(()), |frame| core.writer.flush(frame, id))
+    let file = core.files.get(id.file())?;
+    (core.frame_of(id)?).map_or(Ok(()), |frame| core.writer.flush(frame, id))?;
+    check_not_dropped(&file)
+}
+
+/// After a failed sync a detach drops a file's changes, so a flush beside it finds none to write.
+pub(super) fn check_not_dropped(file: &AttachedFile) -> Result<()> {
+    match file.is_detached() && file.pages.has_failed_sync() {
+        true => Err(Error::SyncFailed(file.pages.id())),
+        false => Ok(()),
+    }
 }
 
 pub(super) fn flush_all(core: &Core) -> Result<()> {

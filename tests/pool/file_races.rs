@@ -8,7 +8,7 @@ use std::thread;
 use pagepool::{Error, FileId, FileOptions, PolicyKind, PoolFile, Result};
 
 use crate::rig::*;
-use crate::support::{FaultyDisk, Op};
+use crate::support::{FaultyDisk, Op, eventually};
 
 const OTHER: FileId = FileId::MAX;
 
@@ -45,6 +45,29 @@ fn a_checkpoint_that_outlasts_a_detach_leaves_that_file_alone() -> Result<()> {
             assert!(disk.disk.image() == image, "changed after its detach");
             Ok::<_, Error>(())
         })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_flush_does_not_succeed_because_a_detach_has_dropped_its_changes() -> Result<()> {
+    for round in 0..40 {
+        let (pool, disk) = (Rig::new(4, 1, 1), FaultyDisk::default());
+        let other = pool.attach_storage(OTHER, disk.clone(), PLAIN)?;
+        let page = other.new_page()?.id();
+        disk.fail(Op::Sync, ErrorKind::Other);
+        other.checkpoint().unwrap_err();
+        let guard = pool.write(page)?;
+        thread::scope(|scope| {
+            let flush = scope.spawn(|| match round % 2 {
+                0 => pool.flush(page),
+                _ => other.flush(),
+            });
+            eventually("it waits", || pool.snapshot().latch_waits > 0);
+            drop(guard);
+            assert_fails!(pool.detach(OTHER), Error::SyncFailed(_));
+            assert_fails!(flush.join().unwrap(), Error::SyncFailed(_));
+        });
     }
     Ok(())
 }
