@@ -84,7 +84,8 @@ impl BufferPool {
 
     /// [`flush_all`](Self::flush_all), then [`sync`](Self::sync). After it succeeds, a crash loses
     /// no change that was made before the call. Threads that call it together share their syncs,
-    /// and a file that has not changed gets none.
+    /// and a file that has not changed gets none. A file that is detached meanwhile is left to
+    /// [`detach`](Self::detach), which reports its failure.
     ///
     /// # Errors
     /// Those of its two steps.

@@ -4,7 +4,9 @@ use std::thread;
 
 use pagepool::{Error, Result};
 
+use crate::futures::Task;
 use crate::rig::*;
+use crate::watchdog::Watchdog;
 
 /// Runs `test` on page 0 with each of the two kinds of read latch.
 fn with_counted_and_announced_readers(test: impl Fn(&Rig) -> Result<()>) -> Result<()> {
@@ -225,5 +227,19 @@ fn waiters_use_no_processor_time() -> Result<()> {
         let times = waiters.map(|waiter| waiter.join().unwrap());
         assert!(times.iter().all(|&time| time < 10), "{times:?}");
         Ok(())
+    })
+}
+
+#[test]
+fn a_task_gets_its_turn_among_threads_that_starve() -> Result<()> {
+    let (_watchdog, pool) = (Watchdog::start(), Rig::new(1, 1, 1));
+    let hold_long = |_| {
+        let _guard = pool.write(id(0))?;
+        thread::sleep(std::time::Duration::from_millis(10));
+        Ok(())
+    };
+    against(4, hold_long, || {
+        linger();
+        (0..3).try_for_each(|_| Task::run(pool.write_async(id(0))).map(drop))
     })
 }

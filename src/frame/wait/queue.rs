@@ -85,10 +85,10 @@ impl Queue {
     /// The wakers of all who could now get on. The others wake when the turn passes.
     pub fn take_wakers(&mut self, frame: FrameId, version: u64) -> Vec<Waker> {
         let turn = self.turn(frame, version);
-        let must_queue = |waiter: &Waiter| {
-            waiter.awaited == Awaited::Latch
-                && waiter.version == version
-                && turn.is_some_and(|turn| turn != waiter.ticket)
+        // A task has no timer, so it must be woken until it has found that it starves.
+        let must_queue = |it: &Waiter| {
+            let is_behind = it.version == version && turn.is_some_and(|turn| turn != it.ticket);
+            it.starving && it.awaited == Awaited::Latch && is_behind
         };
         (self.waiters.iter_mut())
             .filter(|waiter| waiter.frame == frame && !must_queue(waiter))
