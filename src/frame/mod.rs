@@ -33,7 +33,9 @@ pub(crate) use threads::counters::{Account, Counts, Event, Gauge};
 pub(crate) use threads::rows::Holder;
 pub(crate) use wait::{Patience, finish_now};
 
-use save::DirtyPages;
+use std::collections::HashMap;
+
+use save::DirtySet;
 use state::descriptor::Descriptor;
 use table::PageTable;
 use threads::counters::Counters;
@@ -46,7 +48,7 @@ use crate::memory::{Arena, Density, PageBytes, PageStart, ZeroedArray};
 use crate::page_id::PageId;
 use crate::replacer::Clock;
 use crate::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::sync::barrier;
+use crate::sync::{Mutex, barrier};
 
 /// The most frames that a pool can have.
 pub(crate) const MAX_FRAMES: usize = (u32::MAX >> 2) as usize;
@@ -88,7 +90,9 @@ pub(crate) struct Frames {
     arena: Arena,
     descriptors: ZeroedArray<Descriptor>,
     parking: ParkingLot,
-    dirty: DirtyPages,
+    dirty: DirtySet,
+    /// The first LSNs of the saves in flight. They move here and back under this lock.
+    lsns_in_flight: Mutex<HashMap<FrameId, u64>>,
     counters: Counters,
     /// The frames up to this one have had a token. The memory of the others is untouched.
     highest_used: AtomicU32,
@@ -115,7 +119,8 @@ impl Frames {
             arena,
             descriptors,
             parking: ParkingLot::new(max_frames, fenced),
-            dirty: DirtyPages::new(max_frames + 1)?,
+            dirty: DirtySet::new(max_frames + 1)?,
+            lsns_in_flight: Mutex::default(),
             counters: Counters::new(geometry.accounts)?,
             highest_used: AtomicU32::new(0),
             fenced,

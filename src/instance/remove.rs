@@ -1,5 +1,7 @@
 //! Taking pages out of the pool for another reason than eviction.
 
+use std::collections::BTreeMap;
+
 use super::files::AttachedFile;
 use super::free_list::FreeList;
 use super::set::{Instances, Operation};
@@ -9,6 +11,9 @@ use crate::frame::{Claimed, Exclusive, Frame, Hold, IfDirty, Obstacle};
 use crate::page_id::PageId;
 use crate::replacer::{Access, Departure};
 use crate::sync::Spin;
+
+/// Pages that are in I/O this many times over are in use. Dropped futures can start fewer loads.
+const IO_WAITS: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Remover<'a> {
@@ -80,28 +85,31 @@ impl<'a> Remover<'a> {
         if_dirty: IfDirty,
         commit: &mut dyn FnMut(),
     ) -> Result<()> {
-        let spin = Spin::default();
+        // The claims outlast a wait, so that no further write of their pages prolongs it.
+        let (mut claims, mut waits, spin) = (BTreeMap::new(), 0, Spin::default());
         loop {
-            let mut all = Vec::from_iter(self.instances.lock_each());
-            let (mut claims, mut busy) = (Vec::new(), Vec::new());
-            for frame in self.frames_from(&all, file, first) {
+            let (mut all, mut busy) = (Vec::from_iter(self.instances.lock_each()), Vec::new());
+            let mut frames = self.frames_from(&all, file, first);
+            frames.retain(|frame| !claims.contains_key(&frame.page()));
+            for frame in frames {
                 match frame.claim(if_dirty) {
-                    Ok(claimed) => claims.push(claimed),
-                    Err(Obstacle::Busy) => busy.push(frame),
+                    Ok(claimed) => drop(claims.insert(frame.page(), claimed)),
+                    Err(Obstacle::Busy) if waits < IO_WAITS => busy.push(frame),
                     Err(_) => return Err(Error::PagePinned(frame.page())),
                 }
             }
             if busy.is_empty() {
                 commit();
-                let pages = Vec::from_iter(claims.iter().map(|it| it.frame().page()));
-                for (claimed, page) in claims.into_iter().zip(&pages) {
-                    self.drop_claimed(&mut all[self.instances.of(*page).index], claimed);
+                let pages = Vec::from_iter(claims.keys().copied());
+                for (page, claimed) in claims {
+                    self.drop_claimed(&mut all[self.instances.of(page).index], claimed);
                 }
                 drop(all);
                 pages.into_iter().for_each(|page| self.observe(page));
                 return Ok(());
             }
-            drop((claims, all));
+            drop(all);
+            waits += usize::from(busy.iter().any(|frame| frame.is_in_io()));
             busy.into_iter().for_each(|it| it.wait_for_io(|| false));
             spin.relax();
         }

@@ -1,14 +1,15 @@
 //! One file's detachment or failure, met by operations that are under way.
 
 use std::io::ErrorKind;
-use std::sync::{Arc, Barrier};
+use std::sync::{Arc, Barrier, mpsc};
 use std::task::{Context, Wake};
 use std::thread;
+use std::time::Duration;
 
 use pagepool::{Error, FileId, FileOptions, PolicyKind, PoolFile, Result};
 
 use crate::rig::*;
-use crate::support::{FaultyDisk, Op, eventually};
+use crate::support::{FaultyDisk, Op, PATIENCE, eventually};
 
 const OTHER: FileId = FileId::MAX;
 
@@ -156,5 +157,66 @@ fn a_call_by_bytes_that_outlasts_an_attachment_sets_the_length_of_the_next() -> 
             refused => assert_fails!(refused, Error::FileNotAttached(_)),
         }
     }
+    Ok(())
+}
+
+/// Starts the next load whenever one is about to end, so that the file is never at rest.
+fn under_endless_loads(call: fn(&Rig) -> Result<()>) -> Result<()> {
+    const LOADS: u64 = 10_000;
+    let pool = Rig::new(LOADS as usize, 1, 2 * LOADS);
+    let (arrive, arrivals) = mpsc::channel();
+    pool.disk.set_rule(move |call| {
+        let (release, released) = mpsc::channel::<()>();
+        if call.op == Op::Read && arrive.send(release).is_ok() {
+            let _ = released.recv();
+        }
+        None
+    });
+    let load = |number| {
+        pool.prefetch([id(number)]);
+        arrivals.recv_timeout(PATIENCE).unwrap()
+    };
+    let outcome = thread::scope(|scope| {
+        let (mut number, mut stalled) = (0, load(0));
+        let call = scope.spawn(|| call(&pool));
+        while !call.is_finished() && number < 2 * LOADS - 2 {
+            thread::sleep(Duration::from_millis(1));
+            number += 2;
+            stalled = load(number);
+        }
+        drop(stalled);
+        call.join().unwrap()
+    });
+    pool.disk.heal();
+    visit(&pool, [0, 1]).and(outcome)
+}
+
+#[test]
+fn a_file_whose_pages_keep_being_loaded_is_in_use() {
+    let detach = under_endless_loads(|pool| pool.detach(FileId::MAIN));
+    assert_fails!(detach, Error::PagePinned(_));
+    let truncation = under_endless_loads(|pool| pool.main_file().set_page_count(0));
+    assert_fails!(truncation, Error::PagePinned(_));
+}
+
+#[test]
+fn a_truncation_is_not_refused_for_a_long_flush() -> Result<()> {
+    let pool = Rig::new(400, 1, 400);
+    (0..400).try_for_each(|number| pool.set(number, 1))?;
+    pool.disk.set_rule(|_| {
+        thread::sleep(Duration::from_millis(1));
+        None
+    });
+    thread::scope(|scope| {
+        for part in 0..4 {
+            let mut pages = (0..100).map(move |number| id(4 * number + part));
+            let pool = &pool;
+            scope.spawn(move || pages.try_for_each(|page| pool.flush(page)));
+        }
+        eventually("the flush is under way", || pool.disk.count(Op::Write) > 4);
+        pool.main_file().set_page_count(0)
+    })?;
+    assert_eq!(pool.disk.disk.image().size(), 0);
+    assert_consistent(&pool);
     Ok(())
 }

@@ -6,42 +6,22 @@
 
 mod dirty_set;
 
-use std::collections::HashMap;
 use std::mem;
 
-use dirty_set::DirtySet;
+pub(super) use dirty_set::DirtySet;
 
 use super::state::status;
 use super::threads::rows::Mode;
 use super::wait::{Awaited, finish_now};
 use super::{EmptyFrame, Exclusive, Frame, FrameId, Frames, Gauge, Patience, Refusal};
-use crate::error::Result;
 use crate::page_id::{Lsn, PageId};
+use crate::sync::Spin;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::{Mutex, Spin};
-
-pub(super) struct DirtyPages {
-    set: DirtySet,
-    /// The first LSNs of the saves in flight. They move here and back under this lock.
-    in_flight: Mutex<HashMap<FrameId, u64>>,
-}
-
-impl DirtyPages {
-    pub(super) fn new(frames: usize) -> Result<Self> {
-        Ok(Self {
-            set: DirtySet::new(frames)?,
-            in_flight: Mutex::default(),
-        })
-    }
-}
 
 impl Frames {
     /// Every frame whose page was unsaved before the call and still is.
     pub(crate) fn unsaved(&self) -> impl Iterator<Item = Frame<'_>> {
-        let ids = self
-            .dirty
-            .set
-            .iter(FrameId(self.highest_used.load(Relaxed)));
+        let ids = self.dirty.iter(FrameId(self.highest_used.load(Relaxed)));
         (ids.map(|id| self.get(id))).filter(|frame| frame.confirm_unsaved())
     }
 
@@ -51,7 +31,7 @@ impl Frames {
             return Vec::new();
         }
         let frames: Vec<_> = self.unsaved().collect();
-        let in_flight = self.dirty.in_flight.lock();
+        let in_flight = self.lsns_in_flight.lock();
         let describe = |frame: Frame<'_>| {
             let current = || frame.descriptor.first_lsn.load(Relaxed);
             let lsn = in_flight.get(&frame.id()).copied().unwrap_or_else(current);
@@ -62,7 +42,7 @@ impl Frames {
 
     /// Spares checkpoints a frame that may stay empty for long.
     pub(crate) fn mark_clean(&self, frame: &EmptyFrame) {
-        self.dirty.set.set(frame.id(), false);
+        self.dirty.set(frame.id(), false);
     }
 }
 
@@ -79,7 +59,7 @@ impl<'a> Frame<'a> {
     /// The caller holds the write latch, which orders the flag against `start_save`.
     pub(super) fn mark_dirty(self) {
         if !self.descriptor.status.peek().is_dirty() {
-            self.frames.dirty.set.set(self.id(), true);
+            self.frames.dirty.set(self.id(), true);
             if !self.descriptor.status.set_dirty().is_unsaved() {
                 self.frames.counters.add(Gauge::UnsavedPages, 1);
             }
@@ -114,7 +94,7 @@ impl<'a> Frame<'a> {
         {
             let _no_writers = Copying { frame: self };
             if !self.is_unsaved() {
-                self.frames.dirty.set.set(self.id(), false);
+                self.frames.dirty.set(self.id(), false);
             }
         }
         false
@@ -124,7 +104,7 @@ impl<'a> Frame<'a> {
     pub(super) fn start_save(self) -> Saving<'a> {
         let logged = self.descriptor.first_lsn.load(Relaxed) != 0;
         if logged {
-            let mut in_flight = self.frames.dirty.in_flight.lock();
+            let mut in_flight = self.frames.lsns_in_flight.lock();
             in_flight.insert(self.id(), self.descriptor.first_lsn.swap(0, Relaxed));
         }
         self.descriptor.status.start_write();
@@ -237,7 +217,7 @@ impl<'a> Exclusive<'a> {
 
     /// Waits for a write in flight, or the last step of a load. None starts under the write latch.
     pub(crate) fn wait_for_save(&self) {
-        while self.frame.descriptor.status.load().is_busy() {
+        while self.frame.is_in_io() {
             self.frame.wait_for_io(|| false);
         }
     }
@@ -269,7 +249,7 @@ impl Drop for Copying<'_> {
 /// A write in flight. Dropping it, rather than calling `succeed`, leaves the page dirty.
 pub(crate) struct Saving<'a> {
     frame: Frame<'a>,
-    /// Whether it has an entry in `in_flight`.
+    /// Whether it has an entry in `lsns_in_flight`.
     logged: bool,
 }
 
@@ -282,7 +262,7 @@ impl<'a> Saving<'a> {
         let Self { frame, logged } = self;
         mem::forget(self);
         if logged {
-            frame.frames.dirty.in_flight.lock().remove(&frame.id());
+            frame.frames.lsns_in_flight.lock().remove(&frame.id());
         }
         let status = frame.descriptor.status.finish_write();
         if !status.is_dirty() {
@@ -295,7 +275,7 @@ impl<'a> Saving<'a> {
 impl Drop for Saving<'_> {
     fn drop(&mut self) {
         if self.logged {
-            let mut in_flight = self.frame.frames.dirty.in_flight.lock();
+            let mut in_flight = self.frame.frames.lsns_in_flight.lock();
             if let Some(first) = in_flight.remove(&self.frame.id()) {
                 self.frame.descriptor.first_lsn.store(first, Relaxed);
             }

@@ -95,6 +95,11 @@ impl<'a> Frame<'a> {
         self.descriptor.status.load().is_unsaved()
     }
 
+    /// Whether the pool is loading, writing or evicting the page.
+    pub(crate) fn is_in_io(self) -> bool {
+        self.descriptor.status.load().is_busy()
+    }
+
     /// The page, if the frame holds one. Only a hint while it may be evicted: then this can also
     /// be the frame's next page.
     pub(crate) fn resident(self) -> Option<PageId> {
