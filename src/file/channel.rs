@@ -110,11 +110,16 @@ pub(super) fn read_unless_bad(
     buf: &mut [u8],
     offset: u64,
 ) -> io::Result<Option<usize>> {
-    // `ERROR_CRC` and `EIO`.
-    let of_medium = if cfg!(windows) { 23 } else { 5 };
+    // `ERROR_CRC`, `EIO`, and what Linux makes of a medium error in direct I/O.
+    #[cfg(windows)]
+    let of_medium = [23];
+    #[cfg(target_os = "linux")]
+    let of_medium = [5, libc::ENODATA];
+    #[cfg(not(any(windows, target_os = "linux")))]
+    let of_medium = [5];
     for _ in 0..2 {
         match device.read(buf, offset) {
-            Err(error) if error.raw_os_error() == Some(of_medium) => {}
+            Err(error) if (error.raw_os_error()).is_some_and(|it| of_medium.contains(&it)) => {}
             Err(error)
                 if matches!(
                     error.kind(),

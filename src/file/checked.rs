@@ -182,12 +182,6 @@ impl Checked {
         Ok(())
     }
 
-    /// Whether a page that a failed write tore is whole again now.
-    #[cold]
-    pub(super) fn try_mend(&self, channel: &Channel) -> bool {
-        self.protected && self.doublewrite.mend(self.target(channel)).is_ok()
-    }
-
     #[inline]
     pub(super) fn write(&self, channel: &Channel, batch: &mut WriteBatch) -> Result<()> {
         for index in 0..batch.len() {

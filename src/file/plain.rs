@@ -159,6 +159,7 @@ impl Plain {
             return Err(Error::config("page count", reason));
         }
         let mut uncut = self.uncut.lock();
+        channel.check_syncs()?;
         if pages < self.page_count() {
             drop_cached(&mut || {
                 self.pages.store(pages, Ordering::Release);
@@ -210,6 +211,7 @@ impl Plain {
 
     /// The caller holds `resizing` and `writing`.
     fn set_size(&self, channel: &Channel, size: u64) -> Result<()> {
+        channel.check_syncs()?;
         let resized = channel.device.set_size(size);
         resized.map_err(|error| Error::io(IoOp::Resize, None, error))?;
         self.stored.store(size, Ordering::Release);

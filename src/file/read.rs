@@ -53,15 +53,23 @@ impl PageFile {
     #[cold]
     #[inline(never)]
     fn read_mended(&self, page: PageId, image: &mut [u8]) -> Result<Lsn> {
-        match self.try_mend() {
-            true => self.read_once(page, image),
-            false => Err(Error::PageDamaged(page)),
+        let if_still_damaged = self.mend(page);
+        match self.read_once(page, image) {
+            Err(Error::PageDamaged(_)) => Err(if_still_damaged),
+            outcome => outcome,
         }
     }
 
-    /// Whether the pages that failed writes tore are whole again now. A queued read does not try this.
-    pub(crate) fn try_mend(&self) -> bool {
-        matches!(&self.format, Format::Checked(file) if file.try_mend(&self.channel))
+    /// Repairs what failed writes tore, after `page` has come damaged. A queued read does not try
+    /// this. Returns the error to give if it comes damaged again: its repair may wait for another's.
+    pub(crate) fn mend(&self, page: PageId) -> Error {
+        let Format::Checked(file) = &self.format else {
+            return Error::PageDamaged(page);
+        };
+        match file.doublewrite.mend(file.target(&self.channel)) {
+            Err(error @ Error::Io { page: named, .. }) if named != Some(page) => error,
+            _ => Error::PageDamaged(page),
+        }
     }
 
     #[inline(always)]

@@ -85,11 +85,11 @@ impl BufferPool {
         }
     }
 
-    /// Whether a page that came damaged is worth another read.
-    async fn try_mend(&self, page: PageId) -> Result<bool> {
+    /// Follows a damaged page, and returns the error to give if it comes damaged again.
+    async fn mend(&self, page: PageId) -> Result<Error> {
         let file = self.core.files.get(page.file())?;
-        let mend = move |sender: Sender<bool>| {
-            let mended = (file.keep_attached()).map(|_attached| file.pages.try_mend());
+        let mend = move |sender: Sender<Error>| {
+            let mended = (file.keep_attached()).map(|_attached| file.pages.mend(page));
             drop(file);
             sender.leave(|| mended);
         };
@@ -103,7 +103,7 @@ impl BufferPool {
         acquire: impl Fn(Frame<'a>, Request) -> F,
     ) -> Result<H> {
         let (patience, holder) = (Patience::Yield, Holder::Anyone);
-        let (mut has_missed, mut has_mended, mut _pin) = (false, false, None);
+        let (mut has_missed, mut if_still_damaged, mut _pin) = (false, None, None);
         loop {
             if let Some(frame) = self.core.find(page) {
                 let outcome = acquire(frame, Request::new(page, patience, holder)).await;
@@ -122,12 +122,10 @@ impl BufferPool {
                 }
                 Ok(Miss::LookAgain) => {}
                 Err(error) if self.handoffs.is_false_alarm(&error, &self.frames) => {}
-                Err(Error::PageDamaged(_)) if !has_mended => {
-                    has_mended = self.try_mend(page).await?;
-                    if !has_mended {
-                        return Err(Error::PageDamaged(page));
-                    }
-                }
+                Err(Error::PageDamaged(_)) => match if_still_damaged {
+                    Some(error) => return Err(error),
+                    None => if_still_damaged = Some(self.mend(page).await?),
+                },
                 Err(error) => return Err(error),
             }
         }

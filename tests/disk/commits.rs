@@ -233,6 +233,21 @@ fn fill_up(disk: &FaultyDisk) {
 }
 
 #[test]
+fn a_first_record_that_finds_no_space_leaves_no_hole_for_the_next_full_disk() {
+    let disk = FaultyDisk::default();
+    let pool = builder(4, true).open_storage(disk.clone()).unwrap();
+    create_pages(&pool, 1);
+    pool.flush_all().unwrap();
+    fill_up(&disk);
+    put(&pool, 0, 2).unwrap();
+    pool.flush_all().unwrap_err();
+    disk.heal();
+    pool.checkpoint().unwrap();
+    fill_up(&disk);
+    (3..8).for_each(|version| commit(&pool, 0..1, version));
+}
+
+#[test]
 fn existing_pages_can_be_updated_on_a_full_disk() {
     for (pages, created_with_doublewrite) in [(1, true), (200, true), (200, false)] {
         let disk = FaultyDisk::default();

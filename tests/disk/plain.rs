@@ -153,3 +153,21 @@ fn a_checked_file_is_not_opened_as_a_plain_one() {
     assert_eq!(kind, std::io::ErrorKind::InvalidData);
     assert_all(&builder(4, true).open(&path).unwrap(), 0..2, 1);
 }
+
+#[test]
+fn after_a_failed_sync_the_stored_length_stays() {
+    let disk = FaultyDisk::default();
+    let pool = plain(4).open_storage(disk.clone()).unwrap();
+    create_pages(&pool, 2);
+    disk.fail(Op::Sync, ErrorKind::Other);
+    pool.checkpoint().unwrap_err();
+    let (file, size) = (pool.main_file(), disk.disk.image().size());
+    for len in [0, size - 1, size + 1] {
+        assert!(matches!(file.set_len(len), Err(Error::SyncFailed(_))));
+    }
+    assert_eq!(
+        (file.len().unwrap(), disk.disk.image().size()),
+        (size, size)
+    );
+    assert_all(&pool, 0..2, 1);
+}

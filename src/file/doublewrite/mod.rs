@@ -110,7 +110,7 @@ impl Doublewrite {
             self.end_stage(channel, place.seq, may_tear && result.is_err());
             return result;
         };
-        self.ring.lock().note_failure(place);
+        self.ring.lock().note_failure(place, is_full(&error));
         self.end_stage(channel, place.seq, false);
 
         // On a full disk only the first slots can be written, and maybe few.

@@ -123,8 +123,12 @@ impl Ring {
     }
 
     /// Notes that the write of a record has failed.
-    pub(super) fn note_failure(&mut self, record: Reservation) {
+    pub(super) fn note_failure(&mut self, record: Reservation, is_full: bool) {
         self.lost = self.lost.max(record.seq);
+        // The next record fills the hole. It must get past a bad place, though.
+        if is_full && record.seq == self.last_seq {
+            self.next_slot = record.slot;
+        }
         self.failed_slot = self.failed_slot.min(record.slot);
     }
 
