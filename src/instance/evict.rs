@@ -154,13 +154,14 @@ impl<'a> Evictor<'a> {
         let (frame, page) = (claimed.frame(), claimed.frame().page());
         let files = self.files.current();
         let file = &files.get(page.file())?.pages;
-        if let Some(batch) = batch.or_else(|| file.eviction_batch()) {
+        let written = if let Some(batch) = batch.or_else(|| file.eviction_batch()) {
             let limit = (batch * 2).min(self.instances.of(page).pressure.residents().div_ceil(2));
             let next = self.instances.lock_for(page).next_victims(limit);
-            self.writer.write_victim_with(&claimed, next, batch)?;
+            self.writer.write_victim_with(&claimed, next, batch)
         } else {
-            self.writer.write_victim(file, &mut claimed)?;
-        }
+            self.writer.write_victim(file, &mut claimed)
+        };
+        written.inspect_err(|_| self.instances.lock_for(page).postpone(frame))?;
         frame.count(Event::DirtyEviction);
         event!(self.instances.frames().foreign(), TRACE, %page, "an eviction had to write");
         Ok((self.instances.lock_for(page)).remove(claimed, Departure::Evicted))

@@ -13,6 +13,8 @@ use crate::sync::{Mutex, MutexGuard};
 
 /// How often a policy may name a page that cannot be taken before the pool looks for itself.
 const POLICY_ATTEMPTS: usize = if cfg!(loom) { 1 } else { 4 };
+/// Even a small instance takes in this many pages before it tries a victim's failed write again.
+const MIN_POSTPONEMENT: usize = 64;
 
 pub(super) enum Victim<'a> {
     /// It was clean, and this is its frame.
@@ -35,6 +37,8 @@ struct State {
     policy: Box<dyn Policy>,
     /// The frame in each slot, or `NONE`.
     slots: Table<FrameId>,
+    /// The count of arrivals from which a slot's dirty page can be the policy's victim again.
+    postponed: Table<u64>,
     slot_count: usize,
     vacant: Vec<Slot>,
     /// Where the pool's own search goes on when the policy finds no victim.
@@ -47,6 +51,7 @@ impl Instance {
         let state = State {
             policy,
             slots: Table::default(),
+            postponed: Table::default(),
             slot_count: 0,
             vacant: Vec::new(),
             sweep_hand: 0,
@@ -80,7 +85,7 @@ impl AsRef<Pressure> for Instance {
 struct View<'a> {
     frames: &'a Frames,
     slots: &'a Table<FrameId>,
-    if_dirty: IfDirty,
+    may_write: &'a dyn Fn(Slot) -> bool,
     /// Whether to look for announced readers, which is too slow for every candidate of a clock.
     thorough: bool,
 }
@@ -97,7 +102,7 @@ impl ResidentSource for View<'_> {
                 true => frame.obstacle(),
                 false => frame.visible_obstacle(),
             };
-            obstacle.is_none() && (self.if_dirty == IfDirty::Claim || !frame.is_unsaved())
+            obstacle.is_none() && (!frame.is_unsaved() || (self.may_write)(slot))
         })
     }
 
@@ -129,14 +134,15 @@ impl<'a> Locked<'a> {
         thorough: bool,
         ask: impl FnOnce(&mut dyn Policy, &Residents<'_>) -> T,
     ) -> T {
-        let (frames, State { policy, slots, .. }) = (self.frames, &mut *self.state);
+        let (frames, state, pressure) = (self.frames, &mut *self.state, &self.instance.pressure);
+        let is_due = |slot| state.postponed.get(slot) <= Some(&pressure.arrivals());
         let view = View {
             frames,
-            slots,
-            if_dirty,
+            slots: &state.slots,
+            may_write: &|slot| if_dirty == IfDirty::Claim && is_due(slot),
             thorough,
         };
-        ask(&mut **policy, &Residents::new(&view, frames.clock()))
+        ask(&mut *state.policy, &Residents::new(&view, frames.clock()))
     }
 
     fn tell<T>(&mut self, tell: impl FnOnce(&mut dyn Policy, &Residents<'_>) -> T) -> T {
@@ -211,6 +217,13 @@ impl<'a> Locked<'a> {
     pub(super) fn relocate(&mut self, claimed: Claimed<'_>, to: EmptyFrame) -> EmptyFrame {
         self.state.slots[Slot::new(claimed.frame().slot())] = to.id();
         claimed.move_to(to)
+    }
+
+    /// Follows a victim's failed write, which each miss would repeat while others wait for the page.
+    pub(super) fn postpone(&mut self, frame: Frame<'_>) {
+        let (pressure, slot) = (&self.instance.pressure, Slot::new(frame.slot()));
+        let lap = pressure.residents().max(MIN_POSTPONEMENT) as u64;
+        self.state.postponed.set(slot, pressure.arrivals() + lap);
     }
 
     pub(super) fn tell_of_hit(&mut self, frame: Frame<'_>, access: Access) {

@@ -27,7 +27,8 @@ impl<'a> Residents<'a> {
         Self { source, clock }
     }
 
-    /// Whether `slot` holds a page that is neither pinned nor being read or written out.
+    /// Whether `slot` holds a page that is neither pinned nor being read or written out. A dirty
+    /// page also does not count for a while after the write of a victim has failed.
     pub fn is_evictable(&self, slot: Slot) -> bool {
         self.source.is_evictable(slot)
     }

@@ -236,6 +236,21 @@ fn a_victim_that_cannot_be_written_stops_no_miss() {
 }
 
 #[test]
+fn a_victim_that_cannot_be_written_is_left_alone_for_a_while_but_not_for_good() {
+    for policy in [PolicyKind::Lru, PolicyKind::Fifo, PolicyKind::Lfu] {
+        let (pool, disk) = faulty_pool(builder(8, false).policy(policy), 200);
+        put(&pool, 0, 2).unwrap();
+        refuse_writes(&disk, &[0], ErrorKind::Other);
+        let before = disk.count(Op::Write);
+        assert_all(&pool, 1..60, 1);
+        assert_eq!(disk.count(Op::Write) - before, 1);
+        disk.heal();
+        assert_all(&pool, 60..200, 1);
+        assert_eq!(pool.dirty_pages(), []);
+    }
+}
+
+#[test]
 fn a_miss_tries_few_victims_and_none_after_a_timeout() {
     for (later, writes) in [(ErrorKind::Other, 5), (ErrorKind::TimedOut, 2)] {
         let (pool, disk) = faulty_pool(builder(8, false), 9);
@@ -361,6 +376,31 @@ fn a_page_torn_by_a_failed_write_is_whole_again_after_a_discard() {
     assert!(pool.flush(1.into()).is_err());
     pool.discard(1.into()).unwrap();
     assert_eq!(get(&pool, 1).unwrap(), 2);
+}
+
+#[test]
+fn a_page_is_not_called_damaged_because_the_repair_of_another_fails() {
+    for (bad, good) in [(1, 3), (3, 1)] {
+        let (pool, disk) = faulty_pool(builder(4, true), 4);
+        put_all(&pool, [1, 3], 2);
+        let tear = |pages: Vec<u64>| {
+            disk.set_rule(move |call| {
+                let is_bad = pages.iter().any(|page| call.covers(page_offset(*page)));
+                let torn = Fault::FailAfter(SECTOR, ErrorKind::Other);
+                (call.op == Op::Write && is_bad).then_some(torn)
+            });
+        };
+        tear(vec![1, 3]);
+        pool.flush_all().unwrap_err();
+        tear(vec![bad]);
+        pool.discard(good.into()).unwrap();
+        match get(&pool, good) {
+            Err(Error::Io { page, .. }) => assert!(bad < good && page == Some(bad.into())),
+            read => assert_eq!(read.unwrap(), 2),
+        }
+        pool.delete(bad.into()).unwrap();
+        assert_all(&pool, [good], 2);
+    }
 }
 
 /// A pool whose stored map calls page 1 written. A failed write has torn that page, which was
@@ -587,6 +627,36 @@ fn a_bad_sector_under_a_copy_or_a_recorded_page_is_damage_that_an_open_mends() {
             assert_all(&pool, [0, 2, 3], 1);
             assert_all(&pool, [1], 2);
         }
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_medium_error_as_linux_reports_it_is_damage_too() {
+    struct BadSector(SimDisk, i32);
+    impl pagepool::Storage for BadSector {
+        fn read_at(&self, buf: &mut [u8], offset: u64) -> std::io::Result<usize> {
+            match (offset..offset + buf.len() as u64).contains(&spec::SUMMARY) {
+                true => Err(std::io::Error::from_raw_os_error(self.1)),
+                false => self.0.read_at(buf, offset),
+            }
+        }
+        fn write_at(&self, buf: &[u8], offset: u64) -> std::io::Result<usize> {
+            self.0.write_at(buf, offset)
+        }
+        fn size(&self) -> std::io::Result<u64> {
+            self.0.size()
+        }
+        fn set_size(&self, size: u64) -> std::io::Result<()> {
+            self.0.set_size(size)
+        }
+        fn sync(&self) -> std::io::Result<()> {
+            self.0.sync()
+        }
+    }
+    for code in [libc::EIO, libc::ENODATA] {
+        let disk = BadSector(SimDisk::holding(image_of(2)), code);
+        assert_all(&builder(4, true).open_storage(disk).unwrap(), 0..2, 1);
     }
 }
 
