@@ -40,7 +40,7 @@ impl Foreign {
     pub(crate) fn call<T>(self, code: impl FnOnce() -> T) -> Option<T> {
         let outer @ [first, second, third, _] = INSIDE.get();
         // loom runs a model's threads on one of its own, so there the mark would mean nothing.
-        if !cfg!(loom) {
+        if !cfg!(loom) && first != self.pool {
             INSIDE.set([self.pool, first, second, third]);
         }
         let outcome = catch_unwind(AssertUnwindSafe(code)).map_err(|payload| {
@@ -79,6 +79,10 @@ impl Foreign {
             }
             work();
         })
+    }
+
+    pub(crate) fn is_inside_any_pool() -> bool {
+        INSIDE.get()[0] != 0
     }
 
     /// Whether this is a forked child, where the threads that held the pool's locks are gone.

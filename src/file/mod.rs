@@ -39,10 +39,11 @@ pub(crate) use read::PageSink;
 pub use states::PageState;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::page_id::{FileId, Lsn, PageId};
-use crate::storage::DiskFile;
+use crate::storage::{DiskFile, Storage};
 use channel::Channel;
 use checked::Checked;
 use plain::Plain;
@@ -262,13 +263,13 @@ impl PageFile {
         self.channel.device.syncs().has_failed()
     }
 
-    /// Marks the file as closed and gives up its lock and descriptor. No I/O may follow.
-    pub(crate) fn release(&self) {
+    /// Marks the file as closed and [releases](crate::storage::Device::release) its storage.
+    pub(crate) fn release(&self) -> Option<Arc<dyn Storage>> {
         if let Format::Checked(file) = &self.format
             && !(self.is_read_only() || self.has_failed_sync())
         {
             file.close(&self.channel);
         }
-        self.channel.device.release();
+        self.channel.device.release()
     }
 }

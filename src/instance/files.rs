@@ -225,7 +225,7 @@ impl FileSet {
     ) -> Result<()> {
         let mut registry = self.registry.lock();
         let file = self.get(id)?;
-        let _alone = file.in_use.write();
+        let alone = file.in_use.write();
         let shut_out =
             |if_dirty| drop_pages(&file, if_dirty, &mut || file.detached.store(true, Relaxed));
         let save_and_shut_out = || {
@@ -242,8 +242,8 @@ impl FileSet {
             false => save_and_shut_out().and_then(|()| file.pages.sync()),
         };
         if saved.is_err() {
-            file.detached.store(false, Relaxed);
             if !file.pages.has_failed_sync() {
+                file.detached.store(false, Relaxed);
                 return saved;
             }
             shut_out(IfDirty::Claim)?;
@@ -254,7 +254,8 @@ impl FileSet {
         }
         self.edit(|files| files.retain(|other| !Arc::ptr_eq(other, &file)));
         registry.free_accounts.push(file.accounts.start);
-        file.pages.release();
+        let _dropped_unlocked = file.pages.release();
+        drop((alone, registry));
         event!(self.frames.foreign(), DEBUG, file = %id, "detached");
         saved
     }

@@ -7,10 +7,10 @@ use super::BufferPool;
 use super::mailbox::mailbox;
 use super::offload::Offload;
 use crate::error::{Error, IoOp, Result};
-use crate::foreign::event;
+use crate::foreign::{Foreign, event};
 use crate::instance::Core;
 use crate::scheduler::Scheduler;
-use crate::sync::thread::JoinHandle;
+use crate::sync::thread::{self, JoinHandle};
 
 /// The threads that start on demand.
 #[derive(Clone)]
@@ -46,18 +46,17 @@ impl Shutdown {
         // One file's failure must not keep the others from being synced.
         let outcome = core.writer.flush_all(None).and(core.files.sync());
         threads.scheduler.shutdown();
-        core.files
-            .all()
-            .iter()
-            .for_each(|file| file.pages.release());
+        // All are closed before a storage's drop can panic.
+        let _storages = Vec::from_iter(core.files.all().iter().map(|it| it.pages.release()));
         core.writer.with_unreported(outcome)
     }
 
-    fn run_and_log(self) {
+    /// For when nobody may be there to get the error.
+    fn run_and_log(self) -> Result<()> {
         let foreign = self.core.frames.foreign();
-        if let Err(error) = self.run() {
+        self.run().inspect_err(|error| {
             event!(foreign, ERROR, %error, "the pool was dropped, and saving its pages failed");
-        }
+        })
     }
 
     /// Leaves `run` to a new thread. If none can be started, the pool is leaked as after a crash.
@@ -68,13 +67,12 @@ impl Shutdown {
             return Err(Error::Forked);
         }
         let close = move || run(ManuallyDrop::into_inner(shutdown));
-        foreign
-            .spawn("pagepool-close", close)
-            .map(drop)
-            .map_err(|error| {
-                event!(foreign, ERROR, %error, "the pool was dropped, and could not be saved");
-                Error::io(IoOp::Spawn, None, error)
-            })
+        // It is not marked as the pool's, so a pool that a storage owns closes there too.
+        let thread = thread::Builder::new().name("pagepool-close".into());
+        thread.spawn(close).map(drop).map_err(|error| {
+            event!(foreign, ERROR, %error, "the pool was dropped, and could not be saved");
+            Error::io(IoOp::Spawn, None, error)
+        })
     }
 }
 
@@ -94,7 +92,7 @@ impl BufferPool {
     pub fn close_async(mut self) -> impl Future<Output = Result<()>> + Send + use<> {
         let (sender, receiver) = mailbox(self.frames.foreign());
         let close = move |shutdown: Shutdown| {
-            let outcome = shutdown.run();
+            let outcome = shutdown.run_and_log();
             sender.leave(|| outcome);
         };
         let started = self.shutdown.take().map(|it| it.elsewhere(close));
@@ -113,11 +111,12 @@ impl Drop for BufferPool {
         if cfg!(loom) && std::thread::panicking() {
             // A failing model has nothing to save, and loom's atomics must not run while it unwinds.
             mem::forget(shutdown);
-        } else if self.core.enter().is_ok() {
-            shutdown.run_and_log();
+        } else if self.core.enter().is_ok() && !Foreign::is_inside_any_pool() {
+            let _ = shutdown.run_and_log();
         } else {
-            // Foreign code has dropped the last `Arc`, on a thread that the shutdown waits for.
-            let _ = shutdown.elsewhere(Shutdown::run_and_log);
+            // Foreign code has dropped the last `Arc`, on a thread that the shutdown may wait for:
+            // one of this pool, or of a pool that its storage or its log hook calls.
+            let _ = shutdown.elsewhere(|it| drop(it.run_and_log()));
         }
     }
 }

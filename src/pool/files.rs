@@ -1,6 +1,7 @@
 //! Several files in one pool.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use super::{BufferPool, Stats, WriteGuard};
 use crate::error::{Error, FileProblem, Result};
@@ -40,8 +41,10 @@ impl BufferPool {
         storage: impl Storage,
         options: FileOptions,
     ) -> Result<PoolFile<'_>> {
+        // One that is refused is dropped here, with no lock held.
+        let storage = Arc::new(storage);
         self.attach_with(Some(id), options, |request| {
-            PageFile::open_storage(Box::new(storage), request)
+            PageFile::open_storage(Box::new(storage.clone()), request)
         })
     }
 
@@ -63,8 +66,8 @@ impl BufferPool {
     /// Makes a file in `directory` for a sort or a spill, under a
     /// [free id](Self::attach_with_free_id).
     ///
-    /// It has no name, and is never synced. Its pages are written only to free their frames:
-    /// checkpoints pass over them, and [`detach`](Self::detach) and closing drop them with the file.
+    /// It has no name, and is never synced. Checkpoints and [`flush_all`](Self::flush_all) pass over
+    /// its pages, and [`detach`](Self::detach) and closing drop them with the file.
     ///
     /// # Errors
     /// [`TooManyFiles`](Error::TooManyFiles) or [`Open`](Error::Open).
@@ -110,8 +113,9 @@ impl BufferPool {
     ///
     /// # Errors
     /// [`PagePinned`](Error::PagePinned) if a page is held, or its pages keep being changed or
-    /// loaded; or a failed write. It then stays attached. After a failed sync it is detached all the same, so that it can be
-    /// reopened, and the error tells that changes since its last checkpoint may be lost.
+    /// loaded; or a failed write. It then stays attached. After a failed sync it is detached all
+    /// the same, so that it can be reopened, and the error tells that changes since its last
+    /// checkpoint may be lost. That too is refused while a page is held or being loaded.
     pub fn detach(&self, id: FileId) -> Result<()> {
         let core = self.core.enter()?;
         let save = || {

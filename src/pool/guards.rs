@@ -173,8 +173,9 @@ macro_rules! borrowed_guards {
                 self.pool.core.enter()?.writer.flush_latched(&mut self.latch)
             }
 
-            /// Like [`BufferPool::delete`], with no other guard in between. Those who wait for the
-            /// page get [`PageNotFound`](crate::Error::PageNotFound).
+            /// Like [`BufferPool::delete`], with no other guard in between. It blocks for a write of
+            /// the page that is in flight. Those who wait for the page get
+            /// [`PageNotFound`](crate::Error::PageNotFound), or a new page that has its id by then.
             ///
             /// # Errors
             /// [`PagePinned`](crate::Error::PagePinned) if the page has a pin, or

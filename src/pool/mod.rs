@@ -64,7 +64,8 @@ use crate::scheduler::IoBackend;
 /// # Dropping
 ///
 /// Dropping the pool saves every change like [`close`](Self::close), but cannot report a failure.
-/// If a waker, hook, storage or subscriber drops the last `Arc`, that happens on another thread.
+/// If a waker, hook, storage or subscriber that this or another pool is running drops the last
+/// `Arc`, that happens on another thread.
 ///
 /// # Where it cannot wait
 ///
@@ -72,7 +73,7 @@ use crate::scheduler::IoBackend;
 /// resident, unlatched and not waited for succeeds, unless the pool is being resized, is just
 /// trying to evict or drop the page or, for a write, is copying it out. Whatever needs I/O or a wait
 /// fails with [`Forked`](Error::Forked) or [`Reentered`](Error::Reentered). A child's drop saves
-/// nothing.
+/// nothing. Where pools are stacked, only the innermost four notice such a call.
 pub struct BufferPool {
     /// Those of `core`, one load closer to a hit.
     frames: Arc<Frames>,

@@ -89,7 +89,8 @@ macro_rules! pin_methods {
         /// Latches the page for writing, and marks it dirty. Waits for all other guards.
         ///
         /// # Errors
-        /// [`WouldDeadlock`](Error::WouldDeadlock) if this thread has a guard on it.
+        /// [`WouldDeadlock`](Error::WouldDeadlock) if this thread has a guard on it, or
+        /// [`ReadOnly`](Error::ReadOnly).
         #[inline(always)]
         pub fn write(&self) -> Result<WriteGuard<$guard>> {
             let latch = latch(self.parts(), Patience::Block)?;

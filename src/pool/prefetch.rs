@@ -10,7 +10,8 @@ impl BufferPool {
     ///
     /// It is only advice. It passes over pages that are resident or do not exist, looks at no more
     /// pages than the pool has frames, and stops when no frame is at hand. It may have to write
-    /// dirty pages to free frames. A page that cannot be read gives its error when it is asked for.
+    /// dirty pages to free frames, and waits while more than 1,024 requests are queued. A page that
+    /// cannot be read gives its error when it is asked for.
     pub fn prefetch(&self, ids: impl IntoIterator<Item = PageId>) -> usize {
         let ids: Vec<_> = ids.into_iter().take(self.frames()).collect();
         self.core.prefetch(&ids, Access::Normal)

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::num::NonZeroU64;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use super::sync_gate::{SyncError, SyncGate, SyncTicket};
 use super::{AlignedBuf, DiskFile, Storage, platform};
@@ -24,7 +25,11 @@ pub(crate) struct Device {
 
 enum Medium {
     File(DiskFile),
-    Custom(Box<dyn Storage>),
+    /// The owner lets go at the release, so that the storage's drop runs where it may call the pool.
+    Custom {
+        storage: Weak<dyn Storage>,
+        owner: Mutex<Option<Arc<dyn Storage>>>,
+    },
 }
 
 impl Device {
@@ -33,7 +38,9 @@ impl Device {
     }
 
     pub(crate) fn custom(storage: Box<dyn Storage>) -> Self {
-        Self::new(Medium::Custom(storage))
+        let owner = Arc::from(storage);
+        let (storage, owner) = (Arc::downgrade(&owner), Mutex::new(Some(owner)));
+        Self::new(Medium::Custom { storage, owner })
     }
 
     fn new(medium: Medium) -> Self {
@@ -57,7 +64,7 @@ impl Device {
     pub(crate) fn as_file(&self) -> Option<&DiskFile> {
         match &self.medium {
             Medium::File(file) => Some(file),
-            Medium::Custom(_) => None,
+            Medium::Custom { .. } => None,
         }
     }
 
@@ -85,9 +92,11 @@ impl Device {
         }
         match &self.medium {
             Medium::File(file) => uninterrupted(|| operation(file)),
-            Medium::Custom(storage) => {
-                (self.foreign).call_io("the storage", || uninterrupted(|| operation(&**storage)))
-            }
+            Medium::Custom { storage, .. } => self.foreign.call_io("the storage", || {
+                let closed = || io::Error::other("the storage has been closed");
+                let storage = storage.upgrade().ok_or_else(closed)?;
+                uninterrupted(|| operation(&*storage))
+            }),
         }
     }
 
@@ -239,10 +248,17 @@ impl Device {
         }
     }
 
-    /// Lets others open the file. No I/O may follow.
-    pub(crate) fn release(&self) {
-        if let Some(file) = self.as_file() {
-            file.release();
+    /// Lets others open the file, or returns a custom storage for the caller to drop with no lock
+    /// held. No I/O may follow.
+    pub(crate) fn release(&self) -> Option<Arc<dyn Storage>> {
+        match &self.medium {
+            Medium::File(file) => {
+                file.release();
+                None
+            }
+            Medium::Custom { owner, .. } => {
+                owner.lock().unwrap_or_else(PoisonError::into_inner).take()
+            }
         }
     }
 }

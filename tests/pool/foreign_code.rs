@@ -362,6 +362,75 @@ fn a_storage_may_be_backed_by_other_pools() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn a_pool_that_is_dropped_in_a_callback_of_the_pool_below_it_is_saved() -> Result<()> {
+    let bottom = Rig::new(4, 1, 2);
+    let settings = builder(4, 1).file_options(PLAIN);
+    let top = settings.open_storage(Stacked(bottom.pool.clone()))?;
+    stamp(&mut top.write(id(0))?, 7);
+    let top = Mutex::new(Some(top));
+    bottom.disk.set_rule(move |_| {
+        let last = top.lock().unwrap().take();
+        drop(last);
+        None
+    });
+    visit(&bottom, [1])?;
+    eventually("its change is stored", || bottom.stored(0) == 7);
+    Ok(())
+}
+
+/// Runs a function as it is dropped.
+struct OnDrop<F: Fn()>(F);
+
+impl<F: Fn()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}
+
+#[test]
+fn a_storage_is_dropped_by_the_call_that_ends_its_use_and_may_call_the_pool_then() -> Result<()> {
+    let (pool, file) = (Rig::new(4, 1, 1), FileId::MAX);
+    let (sender, outcomes) = mpsc::channel();
+    let storage = || {
+        let (pool, sender) = (pool.pool.clone(), sender.clone());
+        let last_act = OnDrop(move || sender.send(pool.detach(file)).unwrap());
+        Watched(FaultyDisk::default(), move |_: &[u8]| {
+            let _kept = &last_act;
+        })
+    };
+    let page = pool
+        .attach_storage(file, storage(), PLAIN)?
+        .new_page()?
+        .id();
+    pool.discard(page)?;
+    let unpolled = Task::waiting(pool.read_async(page));
+    pool.detach(file)?;
+    assert_fails!(outcomes.try_recv().unwrap(), Error::FileNotAttached(_));
+    assert_fails!(unpolled.finish(), Error::FileNotAttached(_));
+
+    let refused = pool.attach_storage(FileId::MAIN, storage(), PLAIN);
+    assert_fails!(refused, Error::FileIdTaken(_));
+    assert_fails!(outcomes.try_recv().unwrap(), Error::FileNotAttached(_));
+    Ok(())
+}
+
+#[test]
+fn a_failed_close_is_logged_even_if_its_future_is_dropped() {
+    static LOGGED: AtomicBool = AtomicBool::new(false);
+    in_own_process(|| {
+        OnEvent(|message| _ = LOGGED.fetch_or(message.contains("saving its pages"), SeqCst))
+            .install();
+        let disk = FaultyDisk::default();
+        let pool = builder(4, 1).open_storage(disk.clone())?;
+        drop(pool.new_page()?);
+        disk.fail(Op::Write, ErrorKind::StorageFull);
+        drop(pool.close_async());
+        eventually("it is logged", || LOGGED.load(SeqCst));
+        Ok(())
+    });
+}
+
 /// A miss is refused for the subscriber's panic, with its page loaded.
 fn despite_the_subscriber<T>(request: impl Fn() -> Result<T>) -> Result<T> {
     request().or_else(|error| {
