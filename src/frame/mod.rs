@@ -185,6 +185,11 @@ impl Frames {
         self.descriptors.expect_use_of(count + 1);
     }
 
+    /// The most frames that there is room for.
+    pub(crate) fn ceiling(&self) -> usize {
+        self.descriptors.len() - 1
+    }
+
     pub(crate) fn page_size(&self) -> usize {
         self.arena.page_size()
     }

@@ -35,6 +35,7 @@ impl Pressure {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Balance {
     own: usize,
     watched: usize,
@@ -51,10 +52,7 @@ impl Balance {
         Self {
             own,
             watched: own,
-            watched_arrivals: 0,
-            misses: 0,
-            donor: own,
-            credit: 0,
+            ..Self::default()
         }
     }
 

@@ -20,7 +20,7 @@ const REST_AFTER_FAILURE: Duration = Duration::from_millis(100);
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Cleaner {
-    connected: AtomicBool,
+    pub(crate) has_thread: bool,
     /// Whether an eviction could ever have to wait: for a log, or for a file that has had a page
     /// here. A copy into the kernel's cache costs a miss less than handing it to another thread.
     is_useful: AtomicBool,
@@ -37,10 +37,10 @@ enum Call {
 }
 
 impl Cleaner {
-    pub(super) fn new(has_log: bool) -> Self {
-        let is_useful = has_log.into();
+    pub(super) fn new(has_thread: bool, has_log: bool) -> Self {
         Self {
-            is_useful,
+            has_thread,
+            is_useful: has_log.into(),
             ..Self::default()
         }
     }
@@ -91,17 +91,13 @@ impl Cleaner {
             }
             self.is_useful.store(true, Relaxed);
         }
-        if self.connected.load(Relaxed)
+        if self.has_thread
             && (pressure.arrivals()).is_multiple_of(lookahead(pressure).div_ceil(2) as u64)
             && free.available() < lookahead(pressure)
             && frames.gauge(Gauge::UnsavedPages) > 0
         {
             self.ring(Call::Clean);
         }
-    }
-
-    pub(crate) fn connect(&self) {
-        self.connected.store(true, Relaxed);
     }
 
     /// The background writer's whole life.

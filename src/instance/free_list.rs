@@ -5,7 +5,7 @@ use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::frame::{EmptyFrame, Frames, Geometry};
+use crate::frame::{EmptyFrame, Frames};
 use crate::sync::{Mutex, MutexGuard};
 
 #[repr(align(128))]
@@ -15,7 +15,6 @@ pub(crate) struct FreeList {
     /// Copies of figures in `stock`, written under its lock. They spare a full pool that lock.
     available: AtomicUsize,
     capacity: AtomicUsize,
-    max_capacity: usize,
     /// The frames that shrinks took out of service, in ascending order. A resize holds this lock
     /// from start to end.
     retired: Mutex<Vec<EmptyFrame>>,
@@ -34,18 +33,17 @@ struct Stock {
 }
 
 impl FreeList {
-    pub(super) fn new(frames: Arc<Frames>, geometry: Geometry) -> Self {
+    pub(super) fn new(frames: Arc<Frames>, capacity: usize) -> Self {
         let stock = Stock {
-            untouched: geometry.frames,
-            capacity: geometry.frames,
+            untouched: capacity,
+            capacity,
             ..Stock::default()
         };
         Self {
             frames,
             stock: Mutex::new(stock),
-            available: geometry.frames.into(),
-            capacity: geometry.frames.into(),
-            max_capacity: geometry.max_frames,
+            available: capacity.into(),
+            capacity: capacity.into(),
             retired: Mutex::default(),
         }
     }
@@ -64,10 +62,6 @@ impl FreeList {
 
     pub(crate) fn capacity(&self) -> usize {
         self.capacity.load(Relaxed)
-    }
-
-    pub(crate) fn max_capacity(&self) -> usize {
-        self.max_capacity
     }
 
     /// The lowest free frame.

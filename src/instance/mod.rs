@@ -48,6 +48,7 @@ pub(crate) struct Config {
     pub(crate) instances: usize,
     pub(crate) max_files: usize,
     pub(crate) policy: PolicySource,
+    pub(crate) background_writer: bool,
     pub(crate) log: Option<LogHook>,
 }
 
@@ -69,8 +70,8 @@ impl Core {
         let files = Arc::new(files);
         Ok(Self {
             instances: Instances::new(frames.clone(), config.instances, &config.policy)?,
-            free: FreeList::new(frames.clone(), config.geometry),
-            cleaner: Cleaner::new(config.log.is_some()),
+            free: FreeList::new(frames.clone(), config.geometry.frames),
+            cleaner: Cleaner::new(config.background_writer, config.log.is_some()),
             writer: Writer::new(frames.clone(), files.clone(), config.log),
             prefetches: Arc::default(),
             files,

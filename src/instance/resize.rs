@@ -15,7 +15,7 @@ use crate::frame::{EmptyFrame, Frame, IfDirty, Obstacle};
 use crate::sync::thread;
 
 pub(super) fn resize(parts: Evictor<'_>, count: usize) -> Result<()> {
-    let (frames, max) = (parts.instances.frames(), parts.free.max_capacity());
+    let (frames, max) = (parts.instances.frames(), parts.instances.frames().ceiling());
     if !(1..=max).contains(&count) {
         let reason = format!("{count} is not between 1 and the ceiling of {max} frames");
         return Err(Error::config("frames", reason));

@@ -237,10 +237,7 @@ impl<'a> Locked<'a> {
     /// Up to `limit` frames, the next to be evicted first.
     pub(super) fn next_victims(&mut self, limit: usize) -> Vec<Frame<'a>> {
         let slots = self.tell(|policy, residents| policy.eviction_order(residents, limit));
-        slots
-            .into_iter()
-            .filter_map(|it| self.frame_in(it))
-            .collect()
+        slots.iter().filter_map(|it| self.frame_in(*it)).collect()
     }
 
     /// The policy's victim.

@@ -113,12 +113,11 @@ fn finish_save(saving: Saving<'_>) {
 
 impl Writer {
     pub(super) fn new(frames: Arc<Frames>, files: Arc<FileSet>, log: Option<LogHook>) -> Self {
-        let unreported = Default::default();
         Self {
             frames,
             files,
             log,
-            unreported,
+            unreported: Default::default(),
             commits: CommitGroup::default(),
         }
     }
@@ -270,18 +269,14 @@ impl Writer {
     }
 
     fn finish_flush(&self, blocked: Vec<Changes<'_>>, outcome: Result<()>) -> Result<()> {
-        let outcomes = blocked.into_iter().map(|changes| self.save(changes));
+        let outcomes = blocked.into_iter().map(|changes| self.flush(changes));
         let outcome = outcomes.fold(outcome, Result::and);
         // Walking them clears the saved ones, which the next checkpoint would otherwise visit.
         self.frames.unsaved().for_each(drop);
         outcome
     }
 
-    pub(crate) fn flush(&self, frame: Frame<'_>, page: PageId) -> Result<()> {
-        self.save(frame.changes(page))
-    }
-
-    fn save(&self, changes: Changes<'_>) -> Result<()> {
+    pub(crate) fn flush(&self, changes: Changes<'_>) -> Result<()> {
         let Some(copying) = (changes.save()).map_err(|_| Error::WouldDeadlock(changes.page()))?
         else {
             return Ok(());

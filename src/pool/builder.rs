@@ -276,9 +276,8 @@ impl Builder {
         file: Option<&PageFile>,
     ) -> Result<BufferPool> {
         let (core, foreign) = (Arc::new(core), scheduler.foreign());
-        let background_writer = self.background_writer.unwrap_or(!cfg!(loom)).then(|| {
+        let background_writer = core.cleaner.has_thread.then(|| {
             let core = core.clone();
-            core.cleaner.connect();
             let write = move || core.cleaner.run(&core.instances, &core.writer);
             (foreign.spawn("pagepool-writer", write)).map_err(|it| Error::io(IoOp::Spawn, None, it))
         });
@@ -352,6 +351,7 @@ impl Builder {
             instances,
             max_files: self.max_files,
             policy: self.policy.clone(),
+            background_writer: self.background_writer.unwrap_or(!cfg!(loom)),
             log: self.log.clone(),
         })
     }

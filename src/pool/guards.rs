@@ -124,7 +124,7 @@ macro_rules! borrowed_guards {
 
             /// Writes the page if it is dirty, and blocks like [`BufferPool::flush`].
             pub fn flush(&self) -> Result<()> {
-                (self.pool.core.enter()?.writer).flush(self.latch.frame(), self.id())
+                (self.pool.core.enter()?.writer).flush(self.latch.frame().changes(self.id()))
             }
         }
 

@@ -258,7 +258,7 @@ impl BufferPool {
 
     /// The most frames that the pool can be resized to.
     pub fn max_frames(&self) -> usize {
-        self.core.free.max_capacity()
+        self.frames.ceiling()
     }
 
     /// The number of frames that hold no page, and are not kept for a shrink or a future's new page.

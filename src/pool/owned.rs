@@ -45,7 +45,7 @@ impl OwnedReadGuard {
 
     /// See [`ReadGuard::flush`](crate::ReadGuard::flush). It blocks.
     pub fn flush(&self) -> Result<()> {
-        (self.latch.owner().core.enter()?.writer).flush(self.latch().frame(), self.id())
+        (self.latch.owner().core.enter()?.writer).flush(self.latch().frame().changes(self.id()))
     }
 }
 

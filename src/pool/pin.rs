@@ -115,7 +115,7 @@ macro_rules! pin_methods {
         /// Writes the page if it is dirty, like [`BufferPool::flush`].
         pub fn flush(&self) -> Result<()> {
             let (pool, frame) = self.parts();
-            pool.core.enter()?.writer.flush(frame, frame.page())
+            pool.core.enter()?.writer.flush(frame.changes(frame.page()))
         }
     };
 }

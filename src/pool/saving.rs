@@ -18,7 +18,7 @@ pub struct DirtyPage {
 
 pub(super) fn flush(core: &Core, id: PageId) -> Result<()> {
     let file = core.files.get(id.file())?;
-    (core.frame_of(id)?).map_or(Ok(()), |frame| core.writer.flush(frame, id))?;
+    (core.frame_of(id)?).map_or(Ok(()), |frame| core.writer.flush(frame.changes(id)))?;
     check_not_dropped(&file)
 }
 

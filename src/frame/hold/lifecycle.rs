@@ -24,7 +24,7 @@ impl EmptyFrame {
 impl Frames {
     /// The lowest frame that was never used, if the ceiling leaves one.
     pub(crate) fn take_unused(&self) -> Option<EmptyFrame> {
-        let next = |used: u32| (used as usize + 1 < self.descriptors.len()).then_some(used + 1);
+        let next = |used: u32| (self.ceiling() > used as usize).then_some(used + 1);
         let used = self.highest_used.fetch_update(Relaxed, Relaxed, next);
         Some(EmptyFrame(FrameId(used.ok()? + 1)))
     }

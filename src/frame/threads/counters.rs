@@ -134,10 +134,8 @@ impl Counters {
 
     /// The parts are read one by one, so under load the sum is approximate.
     pub fn gauge(&self, gauge: Gauge) -> u64 {
-        let parts = self
-            .gauges
-            .iter()
-            .map(|it| it[gauge as usize].load(Relaxed));
-        parts.fold(0, u64::wrapping_add).cast_signed().max(0) as u64
+        let parts = self.gauges.iter().map(|shard| &shard[gauge as usize]);
+        let sum = parts.fold(0, |sum, part| part.load(Relaxed).wrapping_add(sum));
+        sum.cast_signed().max(0) as u64
     }
 }

@@ -248,12 +248,10 @@ impl Frames {
         // Pairs with the fence in `barrier::heavy`.
         fence(Ordering::SeqCst);
         if self.pending_writers() > 0 && !self.foreign.is_forked() {
-            let writers = self
-                .parking
-                .queues
-                .iter()
-                .flat_map(|it| it.lock().draining());
-            writers.for_each(|id| self.get(id).released());
+            for queue in &self.parking.queues {
+                let writers = queue.lock().draining();
+                writers.into_iter().for_each(|id| self.get(id).released());
+            }
         }
     }
 }

@@ -61,11 +61,8 @@ impl Queue {
 
     /// The frames whose pending writer waits here.
     pub fn draining(&self) -> Vec<FrameId> {
-        let writers = self
-            .waiters
-            .iter()
-            .filter(|it| it.awaited == Awaited::Readers);
-        writers.map(|writer| writer.frame).collect()
+        let drains = |it: &Waiter| (it.awaited == Awaited::Readers).then_some(it.frame);
+        self.waiters.iter().filter_map(drains).collect()
     }
 
     /// The ticket of the first who starves for the frame's page of that `version`.
