@@ -84,6 +84,21 @@ fn a_truncated_page_is_never_fetched_again() {
 }
 
 #[test]
+fn a_truncation_keeps_one_page_while_it_waits_for_the_write_of_another() {
+    model(1, || {
+        let rig = Rig::new(2);
+        for page in [0, 1] {
+            bump(&mut rig.pool.write(id(page)).unwrap(), page);
+        }
+        let truncate = |rig: &Rig| rig.pool.main_file().set_page_count(0).unwrap();
+        let (flushed, ()) = rig.race(|rig| rig.pool.flush(id(1)), truncate);
+        assert!(matches!(flushed, Ok(()) | Err(Error::PageNotFound(_))));
+        assert_eq!((rig.disk.written(1), rig.pool.free_frames()), (0, 2));
+        rig.finish(&[]);
+    });
+}
+
+#[test]
 fn a_discard_waits_for_a_write_in_flight() {
     model(2, || {
         let rig = written_once();
@@ -148,6 +163,22 @@ fn a_detach_saves_a_racing_change_or_refuses_it() {
             assert_eq!(disk.durable(0), bumped.unwrap_or(0));
         });
     }
+}
+
+#[test]
+fn a_detach_whose_sync_fails_lets_no_page_back_in() {
+    model(2, || {
+        let (rig, disk) = (Rig::new(1), Arc::<Disk>::default());
+        attach(&rig, &disk);
+        disk.fail_next_sync();
+        let (guard, detach) = rig.race(
+            |_| rig.pool.overwrite(second_files_page()),
+            |rig| rig.pool.detach(second_file()),
+        );
+        let was_refused = matches!(detach, Err(Error::PagePinned(_)));
+        assert_eq!(was_refused, disk.has_yet_to_fail_a_sync());
+        assert_eq!(was_refused, guard.is_ok());
+    });
 }
 
 /// The fetch may still hold the first attachment when the second is made.

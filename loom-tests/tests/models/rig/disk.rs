@@ -17,6 +17,7 @@ struct Page {
     reads: usize,
     fail_next_read: bool,
     fail_next_write: bool,
+    fail_next_sync: bool,
     /// Makes loom report two transfers of the page that the pool has not ordered.
     transfers: UnsafeCell<()>,
 }
@@ -50,6 +51,14 @@ impl Disk {
 
     pub fn fail_next_write(&self, page: u8) {
         self.pages()[usize::from(page)].fail_next_write = true;
+    }
+
+    pub fn fail_next_sync(&self) {
+        self.pages()[0].fail_next_sync = true;
+    }
+
+    pub fn has_yet_to_fail_a_sync(&self) -> bool {
+        self.pages()[0].fail_next_sync
     }
 }
 
@@ -94,6 +103,7 @@ impl Storage for Disk {
     }
 
     fn sync(&self) -> io::Result<()> {
+        fail_once(&mut self.pages()[0].fail_next_sync)?;
         (self.pages().iter_mut()).for_each(|page| page.durable = page.written);
         Ok(())
     }
