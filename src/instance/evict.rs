@@ -155,8 +155,7 @@ impl<'a> Evictor<'a> {
         let files = self.files.current();
         let file = &files.get(page.file())?.pages;
         let written = if let Some(batch) = batch.or_else(|| file.eviction_batch()) {
-            let limit = (batch * 2).min(self.instances.of(page).pressure.residents().div_ceil(2));
-            let next = self.instances.lock_for(page).next_victims(limit);
+            let next = self.instances.lock_for(page).companions(batch * 2);
             self.writer.write_victim_with(&claimed, next, batch)
         } else {
             self.writer.write_victim(file, &mut claimed)

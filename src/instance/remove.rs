@@ -94,7 +94,7 @@ impl<'a> Remover<'a> {
             for frame in frames {
                 match frame.claim(if_dirty) {
                     Ok(claimed) => drop(claims.insert(frame.page(), claimed)),
-                    Err(Obstacle::Busy) if waits < IO_WAITS => busy.push(frame),
+                    Err(Obstacle::Busy) if waits < IO_WAITS => busy.push((frame, frame.page())),
                     Err(_) => return Err(Error::PagePinned(frame.page())),
                 }
             }
@@ -109,8 +109,8 @@ impl<'a> Remover<'a> {
                 return Ok(());
             }
             drop(all);
-            waits += usize::from(busy.iter().any(|frame| frame.is_in_io()));
-            busy.into_iter().for_each(|it| it.wait_for_io(|| false));
+            waits += usize::from(busy.iter().any(|(frame, _)| frame.is_in_io()));
+            (busy.into_iter()).for_each(|(it, page)| it.wait_for_io(|| it.page() != page));
             spin.relax();
         }
     }

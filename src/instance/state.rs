@@ -1,5 +1,7 @@
 //! One instance: its lock, and the pages and policy behind that lock.
 
+use std::collections::BTreeMap;
+
 use super::balance::{Balance, Pressure};
 use super::files::AttachedFile;
 use crate::frame::{
@@ -37,8 +39,8 @@ struct State {
     policy: Box<dyn Policy>,
     /// The frame in each slot, or `NONE`.
     slots: Table<FrameId>,
-    /// The count of arrivals from which a slot's dirty page can be the policy's victim again.
-    postponed: Table<u64>,
+    /// Victims whose write has failed, each with the count of arrivals at which it is due again.
+    postponed: BTreeMap<Slot, u64>,
     slot_count: usize,
     vacant: Vec<Slot>,
     /// Where the pool's own search goes on when the policy finds no victim.
@@ -51,7 +53,7 @@ impl Instance {
         let state = State {
             policy,
             slots: Table::default(),
-            postponed: Table::default(),
+            postponed: BTreeMap::new(),
             slot_count: 0,
             vacant: Vec::new(),
             sweep_hand: 0,
@@ -135,7 +137,7 @@ impl<'a> Locked<'a> {
         ask: impl FnOnce(&mut dyn Policy, &Residents<'_>) -> T,
     ) -> T {
         let (frames, state, pressure) = (self.frames, &mut *self.state, &self.instance.pressure);
-        let is_due = |slot| state.postponed.get(slot) <= Some(&pressure.arrivals());
+        let is_due = |slot| state.postponed.get(&slot) <= Some(&pressure.arrivals());
         let view = View {
             frames,
             slots: &state.slots,
@@ -196,6 +198,7 @@ impl<'a> Locked<'a> {
         self.tell(|policy, residents| policy.remove(slot, departure, residents));
         self.state.slots[slot] = FrameId::NONE;
         self.state.vacant.push(slot);
+        self.state.postponed.remove(&slot);
         frame.count(Event::Departure);
         if departure == Departure::Evicted {
             frame.count(Event::Eviction);
@@ -223,7 +226,7 @@ impl<'a> Locked<'a> {
     pub(super) fn postpone(&mut self, frame: Frame<'_>) {
         let (pressure, slot) = (&self.instance.pressure, Slot::new(frame.slot()));
         let lap = pressure.residents().max(MIN_POSTPONEMENT) as u64;
-        self.state.postponed.set(slot, pressure.arrivals() + lap);
+        self.state.postponed.insert(slot, pressure.arrivals() + lap);
     }
 
     pub(super) fn tell_of_hit(&mut self, frame: Frame<'_>, access: Access) {
@@ -238,6 +241,15 @@ impl<'a> Locked<'a> {
     pub(super) fn next_victims(&mut self, limit: usize) -> Vec<Frame<'a>> {
         let slots = self.tell(|policy, residents| policy.eviction_order(residents, limit));
         slots.iter().filter_map(|it| self.frame_in(*it)).collect()
+    }
+
+    /// The next victims that are worth writing along with one.
+    pub(super) fn companions(&mut self, limit: usize) -> Vec<Frame<'a>> {
+        let pressure = &self.instance.pressure;
+        let mut next = self.next_victims(limit.min(pressure.residents().div_ceil(2)));
+        let (postponed, now) = (&self.state.postponed, pressure.arrivals());
+        next.retain(|frame| postponed.get(&Slot::new(frame.slot())) <= Some(&now));
+        next
     }
 
     /// The policy's victim.

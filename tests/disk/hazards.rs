@@ -237,17 +237,40 @@ fn a_victim_that_cannot_be_written_stops_no_miss() {
 
 #[test]
 fn a_victim_that_cannot_be_written_is_left_alone_for_a_while_but_not_for_good() {
-    for policy in [PolicyKind::Lru, PolicyKind::Fifo, PolicyKind::Lfu] {
-        let (pool, disk) = faulty_pool(builder(8, false).policy(policy), 200);
-        put(&pool, 0, 2).unwrap();
-        refuse_writes(&disk, &[0], ErrorKind::Other);
-        let before = disk.count(Op::Write);
-        assert_all(&pool, 1..60, 1);
-        assert_eq!(disk.count(Op::Write) - before, 1);
+    let policies = [PolicyKind::Lru, PolicyKind::Fifo, PolicyKind::Lfu];
+    for (policy, doublewrite) in policies
+        .into_iter()
+        .flat_map(|it| [(it, false), (it, true)])
+    {
+        let (pool, disk) = with_a_failed_victim(builder(8, doublewrite).policy(policy));
+        let is_retry = |call: &Call| call.op == Op::Write && call.covers(page_offset(0));
+        let was_retried = disk.fault_nth(0, Fault::Fail(ErrorKind::Other), is_retry);
+        put_all(&pool, 9..60, 2);
+        assert!(!was_retried());
         disk.heal();
         assert_all(&pool, 60..200, 1);
         assert_eq!(pool.dirty_pages(), []);
     }
+}
+
+/// A pool of 8 frames that has just failed to evict page 0.
+fn with_a_failed_victim(settings: pagepool::Builder) -> (BufferPool, FaultyDisk) {
+    let (pool, disk) = faulty_pool(settings, 200);
+    put(&pool, 0, 2).unwrap();
+    refuse_writes(&disk, &[0], ErrorKind::Other);
+    assert_all(&pool, 1..9, 1);
+    assert_eq!(pool.dirty_pages().len(), 1);
+    disk.heal();
+    (pool, disk)
+}
+
+#[test]
+fn the_page_that_follows_a_failed_victim_is_evicted_in_its_turn() {
+    let (pool, _disk) = with_a_failed_victim(builder(8, false).policy(PolicyKind::Lru));
+    pool.flush(0.into()).unwrap();
+    put(&pool, 9, 2).unwrap();
+    assert_all(&pool, 10..18, 1);
+    assert_eq!(pool.dirty_pages(), []);
 }
 
 #[test]
