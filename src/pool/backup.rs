@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use super::PoolFile;
 use crate::error::{Error, Result};
-use crate::file::{Backup, Layout, PageFile, StoredImage, backup_error};
+use crate::file::{Backup, Layout, StoredImage, backup_error};
+use crate::instance::AttachedFile;
 use crate::page_id::PageId;
 use crate::storage::{Device, Draft, Storage};
 
@@ -38,7 +39,7 @@ impl PoolFile<'_> {
         let original = file.pages.device().as_file();
         let (copy, draft) = Draft::create(path, original).map_err(at_path)?;
         let target = Arc::new(Device::file(copy));
-        self.copy(&file.pages, Arc::clone(&target))?;
+        self.copy(&file, Arc::clone(&target))?;
         let published = target.as_file().map(|copy| draft.publish(copy));
         published.transpose().map(drop).map_err(at_path)
     }
@@ -56,11 +57,15 @@ impl PoolFile<'_> {
             return Err(backup_error(taken));
         }
         let target = Arc::new(target);
-        let copied = self.copy(&file.pages, Arc::clone(&target));
-        copied.inspect_err(|_| drop(target.set_size(0)))
+        let copied = self.copy(&file, Arc::clone(&target));
+        let copied = copied.inspect_err(|_| drop(target.set_size(0)));
+        // A worker may still refer to the device, and must not be the one to drop the storage.
+        drop(target.release());
+        copied
     }
 
-    fn copy(&self, file: &Arc<PageFile>, target: Arc<Device>) -> Result<()> {
+    fn copy(&self, attached: &AttachedFile, target: Arc<Device>) -> Result<()> {
+        let file = &attached.pages;
         let mut tears = file.unnoticed_tears();
         // Whatever grows the file from here on is later than the call, and may not be stored yet.
         let (mut len, count) = (file.byte_len().ok(), file.page_count());
@@ -76,12 +81,12 @@ impl PoolFile<'_> {
             if step.is_empty() {
                 break;
             }
-            let mut images = file.read_stored(&step);
+            let mut images = read_stored(attached, &step)?;
             while tears != file.unnoticed_tears() {
                 // The torn pages are still dirty, so a flush makes them whole or fails.
                 tears = file.unnoticed_tears();
                 self.flush()?;
-                images = file.read_stored(&step);
+                images = read_stored(attached, &step)?;
             }
             for stored in images {
                 let number = stored.page.number();
@@ -91,7 +96,7 @@ impl PoolFile<'_> {
                 }
                 let is_cut = len.is_some_and(|len| len / size == number && len % size != 0);
                 let is_there = match number < whole_pages && !is_cut {
-                    true => self.add(&mut backup, file, stored)?,
+                    true => self.add(&mut backup, attached, stored)?,
                     // A partial page is whole only with the length that it has under its latch.
                     false => self.add_latched(&mut backup, stored.page, || {
                         if len >= Some(number * size) {
@@ -104,30 +109,27 @@ impl PoolFile<'_> {
                 }
             }
             len = len.min(file.byte_len().ok());
-            // Once detached, the file may be another's to write.
-            let attached = self.pool.core.attached(self.id);
-            if !attached.is_ok_and(|now| Arc::ptr_eq(&now.pages, file)) {
-                return Err(Error::FileNotAttached(self.id));
-            }
+            // A page that came by way of the pool may otherwise be of a later attachment.
+            drop(attached.keep_attached()?);
         }
         backup.finish(len.map(|len| len.min(end * size)))
     }
 
     /// False if the page is gone.
-    fn add(&self, backup: &mut Backup, file: &Arc<PageFile>, first: StoredImage) -> Result<bool> {
+    fn add(&self, backup: &mut Backup, file: &AttachedFile, first: StoredImage) -> Result<bool> {
         let id = first.page;
         // A write may have overlapped a read that failed. In a plain file none can, and a page that
         // was torn since would pass for whole.
-        let rereads = if file.layout() == Layout::Plain {
+        let rereads = if file.pages.layout() == Layout::Plain {
             0
         } else {
             REREADS
         };
-        let again = (0..rereads).flat_map(|_| file.read_stored(&[id]));
+        let again = (0..rereads).flat_map(|_| read_stored(file, &[id]).unwrap_or_default());
         for stored in std::iter::once(first).chain(again) {
             match stored.outcome {
                 Ok(lsn) => {
-                    let bytes = &stored.image[..file.usable_size()];
+                    let bytes = &stored.image[..file.pages.usable_size()];
                     return backup.add(id, bytes, lsn).map(|()| true);
                 }
                 Err(Error::PageNotFound(_)) => return Ok(false),
@@ -156,4 +158,10 @@ impl PoolFile<'_> {
         drop(page);
         backup.add(id, &bytes, lsn).map(|()| true)
     }
+}
+
+/// Reads past the pool. A detach waits for that, since it closes the storage.
+fn read_stored(file: &AttachedFile, pages: &[PageId]) -> Result<Vec<StoredImage>> {
+    let _attached = file.keep_attached()?;
+    Ok(file.pages.read_stored(pages))
 }

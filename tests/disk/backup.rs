@@ -381,3 +381,19 @@ fn a_copy_evicts_nothing_and_is_never_ahead_of_the_log() {
     );
     assert_eq!((pool.stats().misses, pool.stats().evictions), (8, 0));
 }
+
+#[test]
+fn a_detach_waits_for_the_read_of_a_backup_and_so_drops_the_storage_itself() {
+    let disk = Arc::new(FaultyDisk::over(SimDisk::holding(image_of(4))));
+    let pool = builder(4, true).open_storage(disk.clone()).unwrap();
+    thread::scope(|scope| {
+        let stall = disk.stall(|call| call.op == Op::Read);
+        scope.spawn(|| pool.main_file().backup_to_storage(SimDisk::default()));
+        stall.wait_for(1);
+        let detach = scope.spawn(|| pool.detach(FileId::MAIN).map(|()| Arc::strong_count(&disk)));
+        // Time for it to go ahead, which it must not.
+        thread::sleep(std::time::Duration::from_millis(30));
+        drop(stall);
+        assert_eq!(detach.join().unwrap().unwrap(), 1);
+    });
+}
