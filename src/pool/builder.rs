@@ -292,6 +292,7 @@ impl Builder {
                 core: core.clone(),
                 threads: threads.clone(),
                 background_writer: background_writer.transpose()?,
+                has_log_hook: self.log.is_some(),
             }),
             frames: core.frames.clone(),
             main_file: file.map_or(self.file_id.unwrap_or_default(), PageFile::id),

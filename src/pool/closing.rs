@@ -8,7 +8,7 @@ use super::mailbox::mailbox;
 use super::offload::Offload;
 use crate::error::{Error, IoOp, Result};
 use crate::foreign::{Foreign, event};
-use crate::instance::Core;
+use crate::instance::{AttachedFile, Core};
 use crate::scheduler::Scheduler;
 use crate::sync::thread::{self, JoinHandle};
 
@@ -26,9 +26,18 @@ pub(super) struct Shutdown {
     pub(super) core: Arc<Core>,
     pub(super) threads: Threads,
     pub(super) background_writer: Option<JoinHandle<()>>,
+    pub(super) has_log_hook: bool,
 }
 
 impl Shutdown {
+    /// Whether it could wait for what this thread has in hand: as foreign code of this pool, or of
+    /// another that a storage or the log hook calls.
+    fn may_wait_for_caller(&self) -> bool {
+        let is_custom = |file: &Arc<AttachedFile>| file.pages.device().as_file().is_none();
+        let may_be_stacked = || self.has_log_hook || self.core.files.all().iter().any(is_custom);
+        self.core.enter().is_err() || Foreign::is_inside_any_pool() && may_be_stacked()
+    }
+
     fn run(self) -> Result<()> {
         let (core, threads) = (&self.core, &self.threads);
         threads.for_frames.shutdown();
@@ -55,7 +64,7 @@ impl Shutdown {
     fn run_and_log(self) -> Result<()> {
         let foreign = self.core.frames.foreign();
         self.run().inspect_err(|error| {
-            event!(foreign, ERROR, %error, "the pool was dropped, and saving its pages failed");
+            event!(foreign, ERROR, %error, "the pool was dropped or closed, and saving its pages failed");
         })
     }
 
@@ -111,12 +120,10 @@ impl Drop for BufferPool {
         if cfg!(loom) && std::thread::panicking() {
             // A failing model has nothing to save, and loom's atomics must not run while it unwinds.
             mem::forget(shutdown);
-        } else if self.core.enter().is_ok() && !Foreign::is_inside_any_pool() {
-            let _ = shutdown.run_and_log();
-        } else {
-            // Foreign code has dropped the last `Arc`, on a thread that the shutdown may wait for:
-            // one of this pool, or of a pool that its storage or its log hook calls.
+        } else if shutdown.may_wait_for_caller() {
             let _ = shutdown.elsewhere(|it| drop(it.run_and_log()));
+        } else {
+            let _ = shutdown.run_and_log();
         }
     }
 }

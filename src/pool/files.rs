@@ -112,10 +112,10 @@ impl BufferPool {
     /// until it is attached again. Calls that overlap it can get that error even if it fails.
     ///
     /// # Errors
-    /// [`PagePinned`](Error::PagePinned) if a page is held, or its pages keep being changed or
-    /// loaded; or a failed write. It then stays attached. After a failed sync it is detached all
+    /// [`PagePinned`](Error::PagePinned) if a page is held, or others keep its pages dirty or
+    /// in I/O; or a failed write. It then stays attached. After a failed sync it is detached all
     /// the same, so that it can be reopened, and the error tells that changes since its last
-    /// checkpoint may be lost. That too is refused while a page is held or being loaded.
+    /// checkpoint may be lost. That too is refused while a page is held or kept in I/O.
     pub fn detach(&self, id: FileId) -> Result<()> {
         let core = self.core.enter()?;
         let save = || {
@@ -190,8 +190,8 @@ impl<'a> PoolFile<'a> {
     /// Grows a [plain](crate::Layout::Plain) file with zeroed pages, or truncates it.
     ///
     /// # Errors
-    /// [`PagePinned`](Error::PagePinned) if a page that would go is held, or such pages keep being
-    /// loaded, and then none goes; [`WrongLayout`](Error::WrongLayout) in the other layout.
+    /// [`PagePinned`](Error::PagePinned) if a page that would go is held, or others keep such
+    /// pages in I/O, and then none goes; [`WrongLayout`](Error::WrongLayout) in the other layout.
     pub fn set_page_count(&self, pages: u64) -> Result<()> {
         let (file, remover) = (self.pool.core.attached(self.id)?, self.pool.core.remover());
         let _attached = file.keep_attached()?;

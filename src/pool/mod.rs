@@ -64,8 +64,9 @@ use crate::scheduler::IoBackend;
 /// # Dropping
 ///
 /// Dropping the pool saves every change like [`close`](Self::close), but cannot report a failure.
-/// If a waker, hook, storage or subscriber that this or another pool is running drops the last
-/// `Arc`, that happens on another thread.
+/// If code that the pool is running drops it, such as a waker, hook, storage or subscriber, that
+/// happens later, on another thread. So it does in code that another pool is running, if this one has
+/// a custom storage or a log hook, either of which might call that pool.
 ///
 /// # Where it cannot wait
 ///
@@ -73,7 +74,11 @@ use crate::scheduler::IoBackend;
 /// resident, unlatched and not waited for succeeds, unless the pool is being resized, is just
 /// trying to evict or drop the page or, for a write, is copying it out. Whatever needs I/O or a wait
 /// fails with [`Forked`](Error::Forked) or [`Reentered`](Error::Reentered). A child's drop saves
-/// nothing. Where pools are stacked, only the innermost four notice such a call.
+/// nothing.
+///
+/// A pool is *stacked* on another if its storage or log hook calls that one. Code that the lower
+/// pool is running may drop the upper one or call [`close_async`](Self::close_async), but nothing
+/// else: other calls can fail or hang. In a stack only the innermost four pools notice a callback.
 pub struct BufferPool {
     /// Those of `core`, one load closer to a hit.
     frames: Arc<Frames>,

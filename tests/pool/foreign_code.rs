@@ -379,6 +379,21 @@ fn a_pool_that_is_dropped_in_a_callback_of_the_pool_below_it_is_saved() -> Resul
     Ok(())
 }
 
+#[test]
+fn a_pool_that_cannot_be_stacked_closes_at_once_in_a_callback_of_another() -> Result<()> {
+    let (other, directory) = (Rig::new(4, 1, 2), tempfile::tempdir().unwrap());
+    let path = directory.path().join("segment");
+    let segment = builder(4, 1).file_options(PLAIN).open(&path)?;
+    populate(&segment, FileId::MAIN, 1)?;
+    let segment = Mutex::new(Some(segment));
+    other.disk.set_rule(move |_| {
+        drop(segment.lock().unwrap().take());
+        assert_eq!(value(&std::fs::read(&path).unwrap()), initial(0));
+        None
+    });
+    visit(&other, [1])
+}
+
 /// Runs a function as it is dropped.
 struct OnDrop<F: Fn()>(F);
 
