@@ -37,7 +37,7 @@ use writer::Writer;
 
 use crate::error::Result;
 use crate::foreign::Foreign;
-use crate::frame::{Exclusive, FrameOwner, Frames, Geometry, Hold};
+use crate::frame::{FrameOwner, Frames, Geometry};
 use crate::page_id::FileId;
 use crate::replacer::PolicySource;
 use crate::sync::InFlight;
@@ -103,12 +103,8 @@ impl Core {
         Remover {
             instances: &self.instances,
             free: &self.free,
+            files: &self.files,
         }
-    }
-
-    pub(crate) fn delete_latched(&self, latch: Exclusive<'_>) -> Result<()> {
-        let file = self.files.get(latch.frame().page().file())?;
-        self.remover().delete_latched(&file, latch)
     }
 
     pub(crate) fn resize(&self, count: usize) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::files::AttachedFile;
+use super::files::{AttachedFile, FileSet};
 use super::free_list::FreeList;
 use super::set::{Instances, Operation};
 use super::state::Locked;
@@ -19,20 +19,22 @@ const IO_WAITS: usize = 64;
 pub(crate) struct Remover<'a> {
     pub(super) instances: &'a Instances,
     pub(super) free: &'a FreeList,
+    pub(super) files: &'a FileSet,
 }
 
 impl<'a> Remover<'a> {
-    pub(crate) fn delete(self, file: &AttachedFile, page: PageId) -> Result<()> {
-        self.drop_page(file, page, || file.pages.free(page))
+    pub(crate) fn delete(self, page: PageId) -> Result<()> {
+        self.drop_page(page, |file| file.pages.free(page))
     }
 
-    pub(crate) fn discard(self, file: &AttachedFile, page: PageId) -> Result<()> {
-        self.drop_page(file, page, || Ok(()))
+    pub(crate) fn discard(self, page: PageId) -> Result<()> {
+        self.drop_page(page, |_| Ok(()))
     }
 
     /// Deletes the page of a write latch, with no other holder in between.
-    pub(crate) fn delete_latched(self, file: &AttachedFile, latch: Exclusive<'_>) -> Result<()> {
+    pub(crate) fn delete_latched(self, latch: Exclusive<'_>) -> Result<()> {
         let page = latch.frame().page();
+        let file = self.files.get(page.file())?;
         latch.wait_for_save();
         let mut locked = self.instances.lock_for(page);
         let claimed = latch.into_claim().map_err(|_| Error::PagePinned(page))?;
@@ -48,13 +50,9 @@ impl<'a> Remover<'a> {
     }
 
     /// Drops `page` if `commit` succeeds. No fetch comes between the two.
-    fn drop_page(
-        self,
-        file: &AttachedFile,
-        page: PageId,
-        commit: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        let spin = Spin::default();
+    fn drop_page(self, page: PageId, commit: impl Fn(&AttachedFile) -> Result<()>) -> Result<()> {
+        let (file, spin) = (self.files.get(page.file())?, Spin::default());
+        let commit = || commit(&file);
         loop {
             let mut locked = self.instances.lock_for(page);
             file.check_live(page)?;

@@ -49,13 +49,11 @@ pub(crate) struct Instances {
 
 impl Instances {
     pub(super) fn new(frames: Arc<Frames>, count: usize, policy: &PolicySource) -> Result<Self> {
-        let locks_on_hit = policy.locks_on_hit();
-        let foreign = frames.foreign();
-        let one = |index| Ok(Instance::new(index, policy.build(foreign)?, locks_on_hit));
+        let one = |index| Ok(Instance::new(index, policy.build(frames.foreign())?));
         let instances = Self {
             all: (0..count).map(one).collect::<Result<_>>()?,
             frames,
-            locks_on_hit,
+            locks_on_hit: policy.locks_on_hit(),
             halted: AtomicBool::new(false),
             is_observed: PlainBool::new(false),
             observer: Published::default(),

@@ -31,8 +31,6 @@ pub(super) struct Instance {
     state: Mutex<State>,
     pub(super) pressure: Pressure,
     pub(super) index: usize,
-    /// Whether the policy hears of each hit, and so can afford to see announced readers.
-    locks_on_hit: bool,
 }
 
 struct State {
@@ -49,7 +47,7 @@ struct State {
 }
 
 impl Instance {
-    pub(super) fn new(index: usize, policy: Box<dyn Policy>, locks_on_hit: bool) -> Self {
+    pub(super) fn new(index: usize, policy: Box<dyn Policy>) -> Self {
         let state = State {
             policy,
             slots: Table::default(),
@@ -63,7 +61,6 @@ impl Instance {
             state: Mutex::new(state),
             pressure: Pressure::default(),
             index,
-            locks_on_hit,
         }
     }
 
@@ -255,8 +252,7 @@ impl<'a> Locked<'a> {
     /// The policy's victim.
     pub(super) fn choose_victim(&mut self, if_dirty: IfDirty) -> Option<Victim<'a>> {
         for attempt in 0..POLICY_ATTEMPTS {
-            let thorough = attempt > 0 || self.instance.locks_on_hit;
-            let slot = self.consult(if_dirty, thorough, |policy, pages| policy.victim(pages))?;
+            let slot = self.consult(if_dirty, attempt > 0, |policy, pages| policy.victim(pages))?;
             if let Ok(claimed) = self.frame_in(slot)?.claim(if_dirty) {
                 return Some(self.evict_if_clean(claimed));
             }

@@ -181,7 +181,7 @@ macro_rules! borrowed_guards {
             /// [`PagePinned`](crate::Error::PagePinned) if the page has a pin, or
             /// [`WrongLayout`](crate::Error::WrongLayout). The guard is released all the same.
             pub fn delete(self) -> Result<()> {
-                self.pool.core.enter()?.delete_latched(self.latch)
+                self.pool.core.enter()?.remover().delete_latched(self.latch)
             }
         }
     };

@@ -221,9 +221,7 @@ impl BufferPool {
     /// [`PageNotFound`](crate::Error::PageNotFound) or [`PagePinned`](crate::Error::PagePinned).
     /// A [plain](crate::Layout::Plain) file cannot free single pages.
     pub fn delete(&self, id: PageId) -> Result<()> {
-        self.core
-            .remover()
-            .delete(&*self.core.attached(id.file())?, id)
+        self.core.enter()?.remover().delete(id)
     }
 
     /// Drops a page from memory with its unsaved changes, so that the next read gets what was
@@ -232,9 +230,7 @@ impl BufferPool {
     /// # Errors
     /// [`PageNotFound`](crate::Error::PageNotFound) or [`PagePinned`](crate::Error::PagePinned).
     pub fn discard(&self, id: PageId) -> Result<()> {
-        self.core
-            .remover()
-            .discard(&*self.core.attached(id.file())?, id)
+        self.core.enter()?.remover().discard(id)
     }
 
     /// Changes the number of frames, up to the builder's [`max_frames`](Builder::max_frames).

@@ -88,7 +88,7 @@ impl OwnedWriteGuard {
 
     /// See [`WriteGuard::delete`](crate::WriteGuard::delete).
     pub fn delete(self) -> Result<()> {
-        (self.latch).consume(|pool, latch| pool.core.enter()?.delete_latched(latch))
+        (self.latch).consume(|pool, latch| pool.core.enter()?.remover().delete_latched(latch))
     }
 }
 
