@@ -16,6 +16,8 @@ use crate::sync::{Process, thread};
 thread_local! {
     /// The pools that have work in hand further up this thread's stack: the innermost four.
     static INSIDE: Cell<[u32; 4]> = const { Cell::new([0; 4]) };
+    /// Whether any pool is running a waker further up this thread's stack.
+    static IN_WAKER: Cell<bool> = const { Cell::new(false) };
 }
 
 /// One pool's border with foreign code, and with the children that inherit it.
@@ -61,9 +63,16 @@ impl Foreign {
         (self.call(code)).unwrap_or_else(|| Err(io::Error::other(format!("{who} panicked"))))
     }
 
+    /// Wakes or drops a waker, which may drop its task and any pool that this owns.
+    pub(crate) fn call_waker(self, code: impl FnOnce()) {
+        let outer = IN_WAKER.replace(!cfg!(loom));
+        self.call(code);
+        IN_WAKER.set(outer);
+    }
+
     pub(crate) fn wake_all(self, wakers: impl IntoIterator<Item = Waker>) {
         for waker in wakers {
-            self.call(|| waker.wake());
+            self.call_waker(|| waker.wake());
         }
     }
 
@@ -79,6 +88,10 @@ impl Foreign {
             }
             work();
         })
+    }
+
+    pub(crate) fn is_in_waker() -> bool {
+        IN_WAKER.get()
     }
 
     pub(crate) fn is_inside_any_pool() -> bool {

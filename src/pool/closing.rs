@@ -31,11 +31,13 @@ pub(super) struct Shutdown {
 
 impl Shutdown {
     /// Whether it could wait for what this thread has in hand: as foreign code of this pool, or of
-    /// another that a storage or the log hook calls.
+    /// another that a storage or the log hook calls, or that a waker of this one is closing in turn.
     fn may_wait_for_caller(&self) -> bool {
         let is_custom = |file: &Arc<AttachedFile>| file.pages.device().as_file().is_none();
         let may_be_stacked = || self.has_log_hook || self.core.files.all().iter().any(is_custom);
-        self.core.enter().is_err() || Foreign::is_inside_any_pool() && may_be_stacked()
+        self.core.enter().is_err()
+            || Foreign::is_in_waker()
+            || Foreign::is_inside_any_pool() && may_be_stacked()
     }
 
     fn run(self) -> Result<()> {

@@ -65,8 +65,8 @@ use crate::scheduler::IoBackend;
 ///
 /// Dropping the pool saves every change like [`close`](Self::close), but cannot report a failure.
 /// If code that the pool is running drops it, such as a waker, hook, storage or subscriber, that
-/// happens later, on another thread. So it does in code that another pool is running, if this one has
-/// a custom storage or a log hook, either of which might call that pool.
+/// happens later, on another thread. So it does in a waker that another pool is running, and in
+/// other such code if this pool has a custom storage or a log hook, which might call that one.
 ///
 /// # Where it cannot wait
 ///

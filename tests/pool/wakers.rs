@@ -1,10 +1,10 @@
 //! Executors whose wakers panic, or own the pool.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Barrier, Mutex};
 use std::task::{Context, Wake};
 
-use pagepool::{BufferPool, Error, OwnedWriteGuard, PolicyKind, Result};
+use pagepool::{BufferPool, Error, FileId, OwnedWriteGuard, PolicyKind, Result};
 
 use crate::futures::Task;
 use crate::rig::*;
@@ -109,5 +109,42 @@ fn a_pool_that_a_waker_drops_on_the_background_writer_is_saved() -> Result<()> {
     drop((rig, stall));
     let stored = || value(&disk.disk.image().bytes(3 * PAGE as u64, PAGE));
     eventually("the last change is saved", || stored() == 2);
+    Ok(())
+}
+
+/// Drops a pool as it is woken, once another waker has come as far.
+struct Heir(Mutex<Option<Arc<BufferPool>>>, Arc<Barrier>);
+
+impl Wake for Heir {
+    fn wake(self: Arc<Self>) {
+        self.1.wait();
+        drop(self.0.lock().unwrap().take());
+    }
+}
+
+#[test]
+fn two_pools_whose_wakers_drop_each_other_are_both_closed() -> Result<()> {
+    let (directory, meeting) = (tempfile::tempdir().unwrap(), Arc::new(Barrier::new(3)));
+    let open = |name: &str| builder(4, 1).open(directory.path().join(name));
+    for name in ["a", "b"] {
+        populate(&open(name)?, FileId::MAIN, 1)?;
+    }
+    let pools = [Arc::new(open("a")?), Arc::new(open("b")?)];
+    for other in [1, 0] {
+        let heir = Arc::new(Heir(
+            Mutex::new(Some(pools[other].clone())),
+            meeting.clone(),
+        ));
+        let mut read = Box::pin(pools[1 - other].read_future(id(0)));
+        let waker = heir.into();
+        assert!((read.as_mut().poll(&mut Context::from_waker(&waker))).is_pending());
+        // Dropping it would take the waker along.
+        std::mem::forget(read);
+    }
+    drop(pools);
+    meeting.wait();
+    for name in ["a", "b"] {
+        eventually("the file is free", || open(name).is_ok());
+    }
     Ok(())
 }

@@ -154,7 +154,7 @@ impl Wait<'_> {
         });
         queue.publish(self.frame);
         drop(queue);
-        frames.foreign.call(|| drop(replaced));
+        frames.foreign.call_waker(|| drop(replaced));
     }
 
     /// Queues and looks again. The error tells whether a wake-up is sure to come.
@@ -205,7 +205,7 @@ impl Wait<'_> {
             Ok(output) => Poll::Ready(output),
             Err(sure) => {
                 if !sure {
-                    self.frame.frames.foreign.call(|| waker.wake_by_ref());
+                    self.frame.frames.foreign.call_waker(|| waker.wake_by_ref());
                 }
                 Poll::Pending
             }
@@ -229,7 +229,7 @@ impl Drop for Wait<'_> {
         };
         queue.publish(self.frame);
         drop(queue);
-        self.frame.frames.foreign.call(|| drop(own));
+        self.frame.frames.foreign.call_waker(|| drop(own));
         self.frame.frames.foreign.wake_all(next_in_turn);
     }
 }
