@@ -33,7 +33,8 @@ pub enum Error {
     #[error("page {0} already exists")]
     PageExists(PageId),
 
-    /// A guard or a pin holds a page that the operation must take out of the pool.
+    /// A guard or a pin holds a page that the operation must take out of the pool, or other
+    /// calls keep such pages dirty or in I/O.
     #[error("page {0} is pinned")]
     PagePinned(PageId),
 

@@ -104,7 +104,7 @@ impl Cleaner {
     pub(crate) fn run(&self, instances: &Instances, writer: &Writer) {
         while self.wait() {
             let next = (instances.lock_each())
-                .flat_map(|mut locked| locked.next_victims(lookahead(&locked.instance.pressure)));
+                .flat_map(|mut it| it.victims_to_clean(lookahead(&it.instance.pressure)));
             if let (_, Err(error)) = writer.save_unblocked(next) {
                 writer.report_later(error);
                 self.rest();

@@ -1,5 +1,6 @@
 //! Getting a frame when none is free.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::files::FileSet;
@@ -79,15 +80,15 @@ impl<'a> Evictor<'a> {
         let mut next = clean.or_else(|| self.free.take_set_aside().map(Victim::Gone));
         let mut failures = vec![(failed, error)];
         while failures.len() <= OTHER_VICTIMS {
-            let sweep = |in_any_file: bool| {
-                let wanted = |it: Frame<'_>| {
-                    (in_any_file || it.page().file() != failed.file())
+            // The pages of other files first, and postponed ones last.
+            let sweep = |round| {
+                self.sweep(|it, is_due| {
+                    (round > 0 || it.page().file() != failed.file())
+                        && (round > 1 || is_due)
                         && failures.iter().all(|failure| is_spared(it, failure))
-                };
-                let mut each = self.instances.lock_each_from(self.instances.next_in_turn());
-                each.find_map(|mut locked| locked.sweep(IfDirty::Claim, wanted).ok())
+                })
             };
-            let taken = match next.take().or_else(|| sweep(false)).or_else(|| sweep(true)) {
+            let taken = match next.take().or_else(|| (0..3).find_map(sweep)) {
                 Some(Victim::Gone(empty)) => Ok(empty),
                 Some(Victim::Dirty(claimed)) => {
                     let page = claimed.frame().page();
@@ -111,12 +112,23 @@ impl<'a> Evictor<'a> {
     ) -> Option<Victim<'a>> {
         let searches = matches!(need, Need::Demand | Need::Shrink);
         let free = (need != Need::Shrink).then(|| self.free.take());
-        free.flatten().map(Victim::Gone).or_else(|| {
+        let passed_over = Cell::new(false);
+        let if_due = |_: Frame<'_>, is_due: bool| {
+            passed_over.update(|any| any || !is_due && if_dirty == IfDirty::Claim);
+            is_due
+        };
+        let victim = free.flatten().map(Victim::Gone).or_else(|| {
             self.instances.lock_each_from(donor).find_map(|mut locked| {
                 let chosen = locked.choose_victim(if_dirty);
-                chosen.or_else(|| searches.then(|| locked.sweep(if_dirty, |_| true))?.ok())
+                chosen.or_else(|| searches.then(|| locked.sweep(if_dirty, if_due))?.ok())
             })
-        })
+        });
+        victim.or_else(|| passed_over.get().then(|| self.sweep(|_, _| true))?)
+    }
+
+    fn sweep(self, wanted: impl Fn(Frame<'_>, bool) -> bool) -> Option<Victim<'a>> {
+        let mut each = self.instances.lock_each_from(self.instances.next_in_turn());
+        each.find_map(|mut locked| locked.sweep(IfDirty::Claim, &wanted).ok())
     }
 
     /// Follows a search that found nothing. `None` means that another search is worthwhile.
@@ -155,7 +167,7 @@ impl<'a> Evictor<'a> {
         let files = self.files.current();
         let file = &files.get(page.file())?.pages;
         let written = if let Some(batch) = batch.or_else(|| file.eviction_batch()) {
-            let next = self.instances.lock_for(page).companions(batch * 2);
+            let next = self.instances.lock_for(page).victims_to_clean(batch * 2);
             self.writer.write_victim_with(&claimed, next, batch)
         } else {
             self.writer.write_victim(file, &mut claimed)

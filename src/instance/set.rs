@@ -193,7 +193,7 @@ impl<'a> Halt<'a> {
         twice(|| {
             let mut held = 0;
             for instance in &mut self.locked {
-                match instance.sweep(IfDirty::Claim, |_| true) {
+                match instance.sweep(IfDirty::Claim, |_, _| true) {
                     Err(count) => held += count,
                     victim => return victim,
                 }
@@ -255,7 +255,7 @@ mod models {
             let core = pool.core();
             // One sweep, since the second of `victim` would hide a wrong count.
             let search = thread::spawn(move || {
-                match core.instances.halt().locked[0].sweep(IfDirty::Claim, |_| true) {
+                match core.instances.halt().locked[0].sweep(IfDirty::Claim, |_, _| true) {
                     Ok(Victim::Gone(empty)) => core.free.put(empty),
                     Ok(Victim::Dirty(_)) => unreachable!("nothing was written"),
                     Err(held) => assert!(held < 2, "one guard counted twice"),

@@ -240,13 +240,17 @@ impl<'a> Locked<'a> {
         slots.iter().filter_map(|it| self.frame_in(*it)).collect()
     }
 
-    /// The next victims that are worth writing along with one.
-    pub(super) fn companions(&mut self, limit: usize) -> Vec<Frame<'a>> {
-        let pressure = &self.instance.pressure;
-        let mut next = self.next_victims(limit.min(pressure.residents().div_ceil(2)));
-        let (postponed, now) = (&self.state.postponed, pressure.arrivals());
-        next.retain(|frame| postponed.get(&Slot::new(frame.slot())) <= Some(&now));
-        next
+    /// Those of the next victims that are worth writing ahead of their turn.
+    pub(super) fn victims_to_clean(&mut self, limit: usize) -> Vec<Frame<'a>> {
+        let limit = limit.min(self.instance.pressure.residents().div_ceil(2));
+        let next = self.next_victims(limit).into_iter();
+        next.filter(|frame| self.is_due(*frame)).collect()
+    }
+
+    /// False for a postponed victim that is still dirty.
+    fn is_due(&self, frame: Frame<'_>) -> bool {
+        let due_at = self.state.postponed.get(&Slot::new(frame.slot()));
+        due_at <= Some(&self.instance.pressure.arrivals()) || !frame.is_unsaved()
     }
 
     /// The policy's victim.
@@ -260,18 +264,18 @@ impl<'a> Locked<'a> {
         None
     }
 
-    /// Takes any `wanted` page that can be taken, visiting each at most once. The error counts
-    /// those that guards and pins hold.
+    /// Takes any page that can be taken and is `wanted`, given whether it is due. It visits each at
+    /// most once. The error counts those that guards and pins hold.
     pub(super) fn sweep(
         &mut self,
         if_dirty: IfDirty,
-        wanted: impl Fn(Frame<'_>) -> bool,
+        wanted: impl Fn(Frame<'_>, bool) -> bool,
     ) -> Result<Victim<'a>, usize> {
         let mut held = 0;
         for _ in 0..self.state.slot_count {
             self.state.sweep_hand = (self.state.sweep_hand + 1) % self.state.slot_count;
             if let Some(frame) = self.frame_in(Slot::new(self.state.sweep_hand as u32))
-                && wanted(frame)
+                && wanted(frame, self.is_due(frame))
                 && (if_dirty == IfDirty::Claim || !frame.is_unsaved())
             {
                 match frame.obstacle().map_or_else(|| frame.claim(if_dirty), Err) {

@@ -151,9 +151,9 @@ impl PoolFile<'_> {
     ///
     /// # Errors
     /// [`WrongLayout`](Error::WrongLayout); [`PagePinned`](Error::PagePinned) if a page that would
-    /// go stays held for a second, and then nothing changes; or an I/O error, or one of
-    /// [`write`](super::BufferPool::write) for the new last page, after which the length may stay
-    /// rounded up.
+    /// go stays held for a second, or others keep such pages in I/O, and then nothing changes; or an
+    /// I/O error, or one of [`write`](super::BufferPool::write) for the new last page, after which
+    /// the length may stay rounded up.
     pub fn set_len(&self, len: u64) -> Result<()> {
         let (number, tail) = self.split(len);
         // It starts again when another thread has moved the end, or attached the file anew.

@@ -75,9 +75,9 @@ impl BufferPool {
     ///
     /// # Errors
     /// The failure of a write of the file's own records, after which the call can be repeated. Or
-    /// that of a sync: the storage may have dropped writes then, so every later read, write or sync
-    /// of that file is [`SyncFailed`](crate::Error::SyncFailed) until it is reopened. Resident pages
-    /// stay usable.
+    /// that of a sync: the storage may have dropped writes then, so every later read, write,
+    /// resize or sync of it is [`SyncFailed`](crate::Error::SyncFailed) until the file is reopened.
+    /// Resident pages stay usable.
     pub fn sync(&self) -> Result<()> {
         self.core.enter()?.files.sync()
     }

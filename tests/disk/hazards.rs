@@ -265,6 +265,24 @@ fn with_a_failed_victim(settings: pagepool::Builder) -> (BufferPool, FaultyDisk)
 }
 
 #[test]
+fn a_failed_victim_is_tried_again_early_only_if_no_instance_has_another() {
+    let settings = builder(4, false).instances(2).policy(PolicyKind::Lru);
+    let (pool, disk) = faulty_pool(settings, 20);
+    let pin = |page: u64| pool.pin(page.into()).unwrap();
+    put(&pool, 0, 2).unwrap();
+    let _second = pin(2);
+    assert_all(&pool, [1, 3], 1);
+    refuse_writes(&disk, &[0], ErrorKind::Other);
+    let _third = pin(4);
+    let writes = disk.count(Op::Write);
+    let _fourth = pin(6);
+    assert_eq!(disk.count(Op::Write), writes);
+    disk.heal();
+    assert_all(&pool, [8], 1);
+    assert_eq!(pool.dirty_pages(), []);
+}
+
+#[test]
 fn the_page_that_follows_a_failed_victim_is_evicted_in_its_turn() {
     let (pool, _disk) = with_a_failed_victim(builder(8, false).policy(PolicyKind::Lru));
     pool.flush(0.into()).unwrap();

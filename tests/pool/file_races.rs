@@ -200,6 +200,23 @@ fn a_file_whose_pages_keep_being_loaded_is_in_use() {
 }
 
 #[test]
+fn an_announced_reader_refuses_a_removal_without_a_wait_for_the_pages_write() -> Result<()> {
+    let pool = Rig::new(4, 1, 1);
+    pool.set(0, 1)?;
+    make_read_mostly(&pool, id(0))?;
+    let _reader = pool.read(id(0))?;
+    thread::scope(|scope| {
+        let stall = pool.stall(Op::Write, 0);
+        scope.spawn(|| pool.flush(id(0)).unwrap());
+        stall.wait_for(1);
+        assert_fails!(pool.main_file().set_page_count(0), Error::PagePinned(_));
+        assert_fails!(pool.discard(id(0)), Error::PagePinned(_));
+        assert_eq!(pool.stored(0), initial(0), "it has waited");
+    });
+    Ok(())
+}
+
+#[test]
 fn a_truncation_is_not_refused_for_a_long_flush() -> Result<()> {
     let pool = Rig::new(400, 1, 400);
     (0..400).try_for_each(|number| pool.set(number, 1))?;

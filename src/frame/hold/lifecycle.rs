@@ -128,7 +128,7 @@ impl<'a> Frame<'a> {
         loop {
             let seen = latch.load();
             if let Some(obstacle) = self.visible_obstacle() {
-                return Err(obstacle);
+                return Err(self.obstacle().unwrap_or(obstacle));
             }
             if seen.is_idle() {
                 if latch.try_lock_idle(seen) {
