@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::file::{PageFile, WriteBatch};
 use crate::foreign::event;
 use crate::frame::{
-    Changes, Claimed, Copying, Event, Exclusive, Frame, FrameId, Frames, SaveAttempt, Saving,
+    Changes, Claimed, Copying, Exclusive, Frame, FrameId, Frames, SaveAttempt, Saving,
 };
 use crate::page_id::{FileId, Lsn, PageId};
 use crate::sync::{CommitGroup, Role, Round};
@@ -101,14 +101,9 @@ impl<'a> Saver<'a> {
         self.writer.flush_log(batch.newest)?;
         let (file, copies) = (&batch.file.pages, self.used.insert(batch.copies));
         (file.write(copies)).map_err(|failure| failed(file, copies, failure))?;
-        (batch.saves.into_iter()).for_each(finish_save);
+        (batch.saves.into_iter()).for_each(Saving::succeed);
         Ok(())
     }
-}
-
-fn finish_save(saving: Saving<'_>) {
-    saving.frame().count(Event::Write);
-    saving.succeed();
 }
 
 impl Writer {
@@ -136,7 +131,7 @@ impl Writer {
         let (frame, saving) = (claimed.frame(), claimed.start_save());
         self.flush_log(frame.lsn())?;
         file.write_in_place(frame.page(), claimed.buffer(), frame.lsn())?;
-        finish_save(saving);
+        saving.succeed();
         Ok(())
     }
 
@@ -277,12 +272,8 @@ impl Writer {
     }
 
     pub(crate) fn flush(&self, changes: Changes<'_>) -> Result<()> {
-        let Some(copying) = (changes.save()).map_err(|_| Error::WouldDeadlock(changes.page()))?
-        else {
-            return Ok(());
-        };
         let mut saver = self.saver();
-        saver.add_copy(copying)?;
+        (changes.save()?).map_or(Ok(()), |copying| saver.add_copy(copying))?;
         saver.write()
     }
 

@@ -13,7 +13,8 @@ pub(super) use dirty_set::DirtySet;
 use super::state::status;
 use super::threads::rows::Mode;
 use super::wait::{Awaited, finish_now};
-use super::{EmptyFrame, Exclusive, Frame, FrameId, Frames, Gauge, Patience, Refusal};
+use super::{EmptyFrame, Event, Exclusive, Frame, FrameId, Frames, Gauge, Patience, Refusal};
+use crate::error::{Error, Result};
 use crate::page_id::{Lsn, PageId};
 use crate::sync::Spin;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -155,10 +156,6 @@ pub(crate) struct Changes<'a> {
 }
 
 impl<'a> Changes<'a> {
-    pub(crate) fn page(self) -> PageId {
-        self.page
-    }
-
     /// What the status word alone says of saving them: `None` if the page is worth latching.
     fn verdict(self) -> Option<SaveAttempt<'a>> {
         let now = self.frame.descriptor.status.load();
@@ -172,14 +169,14 @@ impl<'a> Changes<'a> {
         now.is_writing().then_some(SaveAttempt::Blocked)
     }
 
-    fn save_with(self, patience: Patience) -> Result<SaveAttempt<'a>, Refusal> {
+    fn save_with(self, patience: Patience) -> Result<SaveAttempt<'a>> {
         if let Some(verdict) = self.verdict() {
             return Ok(verdict);
         }
         let try_copy = |_| self.frame.try_copy(self.page);
         match finish_now(self.frame.take_turn(Awaited::Copy, patience, try_copy)) {
             Ok(copying) => Ok(self.verdict().unwrap_or(SaveAttempt::Started(copying))),
-            Err(Refusal::OwnGuard) => Err(Refusal::OwnGuard),
+            Err(Refusal::OwnGuard) => Err(Error::WouldDeadlock(self.page)),
             Err(_) => Ok(SaveAttempt::Blocked),
         }
     }
@@ -191,7 +188,7 @@ impl<'a> Changes<'a> {
 
     /// Starts to save the page, unless the storage has these changes, or gets them meanwhile. Fails
     /// only if the calling thread holds its write latch.
-    pub(crate) fn save(self) -> Result<Option<Copying<'a>>, Refusal> {
+    pub(crate) fn save(self) -> Result<Option<Copying<'a>>> {
         let spin = Spin::default();
         loop {
             match self.save_with(Patience::Block)? {
@@ -261,6 +258,7 @@ impl<'a> Saving<'a> {
     pub(crate) fn succeed(self) {
         let Self { frame, logged } = self;
         mem::forget(self);
+        frame.count(Event::Write);
         if logged {
             frame.frames.lsns_in_flight.lock().remove(&frame.id());
         }
