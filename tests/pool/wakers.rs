@@ -1,5 +1,6 @@
 //! Executors whose wakers panic, or own the pool.
 
+use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, Barrier, Mutex};
 use std::task::{Context, Wake};
@@ -146,5 +147,42 @@ fn two_pools_whose_wakers_drop_each_other_are_both_closed() -> Result<()> {
     for name in ["a", "b"] {
         eventually("the file is free", || open(name).is_ok());
     }
+    Ok(())
+}
+
+/// Takes its first bytes only after a meeting.
+struct SlowWriter(Option<Arc<Barrier>>);
+
+impl io::Write for SlowWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.take().map(|meeting| meeting.wait());
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Drops a value as it is woken.
+struct Owner<T>(Mutex<Option<T>>);
+
+impl<T> Wake for Owner<T> {
+    fn wake(self: Arc<Self>) {
+        drop(self.0.lock().unwrap().take());
+    }
+}
+
+#[test]
+fn a_recording_that_another_pools_waker_drops_does_not_wait_for_its_writer() -> Result<()> {
+    let (recorded, other) = (Rig::new(1, 1, 1), Rig::new(1, 1, 1));
+    let meeting = Arc::new(Barrier::new(2));
+    let recording = recorded.record(SlowWriter(Some(meeting.clone())))?;
+    let waker = Arc::new(Owner(Mutex::new(Some(recording)))).into();
+    let (holder, mut read) = (other.write(id(0))?, Box::pin(other.read_async(id(0))));
+    assert!((read.as_mut().poll(&mut Context::from_waker(&waker))).is_pending());
+    drop(holder);
+    meeting.wait();
+    eventually("it has ended", || recorded.record(io::sink()).is_ok());
     Ok(())
 }

@@ -92,7 +92,8 @@ type Outcome<W> = Arc<Mutex<Option<io::Result<Recorded<W>>>>>;
 
 /// A recording that [`BufferPool::record`] started. It may outlive the pool.
 ///
-/// Dropping it stops it like [`stop`](Self::stop), but cannot report a failure.
+/// Dropping it stops it like [`stop`](Self::stop), but cannot report a failure. Neither waits for
+/// the writer in code that the pool is running, or in a waker that any pool is running.
 #[must_use = "dropping a recording stops it"]
 pub struct Recording<W> {
     queue: Arc<Queue>,
@@ -123,7 +124,8 @@ impl<W> Recording<W> {
     /// Ends the recording, and waits until the writer has taken all of it.
     ///
     /// # Errors
-    /// The failure of the writer, whenever that was.
+    /// The failure of the writer, whenever that was; or [`Reentered`](Error::Reentered) where it
+    /// cannot wait.
     pub fn stop(mut self) -> Result<Recorded<W>> {
         self.end()?;
         let outcome = self.outcome.lock().take();
@@ -142,6 +144,10 @@ impl<W> Recording<W> {
         }
         self.queue.close();
         // Code that the pool is running may hold a lock that the thread needs, or be that thread.
+        // Another pool's waker may hold one that the writer needs.
+        if Foreign::is_in_waker() {
+            return Err(Error::Reentered);
+        }
         self.foreign.check()?;
         let _ = thread.join();
         Ok(())
