@@ -165,12 +165,20 @@ impl Error {
         Self::Io { op, page, error }
     }
 
+    /// Whether it has left pages dirty. A failed sync is not among those: its file remembers it.
+    pub(crate) fn is_of_a_write(&self) -> bool {
+        match self {
+            Self::Io { op, .. } => [IoOp::Write, IoOp::Resize].contains(op),
+            other => matches!(other, Self::Log { .. } | Self::Background(_)),
+        }
+    }
+
     /// Whether it is of a write, or of the cut that ends one, after which a write to another place
     /// may succeed. A storage that does not answer fails them all, and slowly.
     pub(crate) fn may_be_of_one_place(&self) -> bool {
-        let is_write =
-            matches!(self, Self::Io { op, .. } if [IoOp::Write, IoOp::Resize].contains(op));
-        is_write && self.io_kind() != io::ErrorKind::TimedOut
+        matches!(self, Self::Io { .. })
+            && self.is_of_a_write()
+            && self.io_kind() != io::ErrorKind::TimedOut
     }
 
     fn io_kind(&self) -> io::ErrorKind {

@@ -284,7 +284,7 @@ impl Writer {
     }
 
     /// Keeps the failure of a write that no caller waited for.
-    pub(super) fn report_later(&self, error: Error) {
+    pub(crate) fn report_later(&self, error: Error) {
         event!(self.frames.foreign(), WARN, %error, "a background write failed; its pages stay dirty");
         self.unreported.lock().get_or_insert(error);
     }

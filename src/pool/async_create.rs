@@ -18,7 +18,7 @@ impl BufferPool {
             let (core, handoffs) = (self.core.clone(), self.handoffs.clone());
             let prepared = self.threads.for_frames.run(move |sender| {
                 let outcome = handoffs.unless_in_the_way(|| core.prepare_to_create(file));
-                sender.leave(|| outcome);
+                sender.leave_written(&core, outcome);
             });
             match prepared.await {
                 // The frame becomes free only now, a moment before the next try.

@@ -77,7 +77,7 @@ impl BufferPool {
                         Ok(Some(Reservation::Ours(it))) => file
                             .pages
                             .read_many(vec![read_for_task(&core, it, handoffs, sender)]),
-                        other => sender.leave(|| other.map(|_| Miss::LookAgain)),
+                        other => sender.leave_written(&core, other.map(|_| Miss::LookAgain)),
                     }
                 };
                 self.threads.for_frames.run(reserve).await

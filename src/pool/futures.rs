@@ -172,7 +172,7 @@ impl BufferPool {
     }
 
     /// Like [`flush`](Self::flush), on one of the pool's threads. Once that has begun, dropping the
-    /// future does not stop it.
+    /// future does not stop it. A write that fails is then [reported later](crate::Error::Background).
     ///
     /// Do not await it while you hold a write guard on any page: saves that wait for that guard
     /// could occupy all 32 threads.
@@ -200,10 +200,8 @@ impl BufferPool {
     ) -> impl Future<Output = Result<()>> + Send + use<F> {
         let (pool, core) = (self.clone(), self.core.clone());
         async move {
-            let saved = pool.threads.for_saves.run(move |sender| {
-                let outcome = save(&core);
-                sender.leave(|| outcome);
-            });
+            let saves = &pool.threads.for_saves;
+            let saved = saves.run(move |sender| sender.leave_written(&core, save(&core)));
             pool.guarded(saved).await
         }
     }

@@ -7,10 +7,30 @@ use std::task::{Poll, Waker};
 
 use crate::error::{Error, IoOp, Result};
 use crate::foreign::Foreign;
+use crate::instance::Core;
 use crate::sync::Mutex;
 
+/// An error on its way to a task. With a core, it is that of a write, which somebody must hear of.
+struct Failure(Option<Error>, Option<Arc<Core>>);
+
+impl Failure {
+    fn deliver(mut self) -> Error {
+        self.0.take().expect("only this and the drop take it")
+    }
+}
+
+impl Drop for Failure {
+    fn drop(&mut self) {
+        match (self.0.take(), &self.1) {
+            (Some(Error::Background(cause)), Some(core)) => core.writer.report_later(*cause),
+            (Some(error), Some(core)) => core.writer.report_later(error),
+            _ => {}
+        }
+    }
+}
+
 struct Mailbox<T> {
-    answer: Option<Result<T>>,
+    answer: Option<Result<T, Failure>>,
     waker: Option<Waker>,
     /// Whether one of the two ends has been dropped.
     closed: bool,
@@ -36,6 +56,19 @@ impl<T> Sender<T> {
 
     /// Calls `answer` only while the future exists, whose drop then takes the result along.
     pub(super) fn leave(&self, answer: impl FnOnce() -> Result<T>) {
+        self.put(|| answer().map_err(|error| Failure(Some(error), None)));
+    }
+
+    /// The same for work that writes pages. A failed write that no task takes is reported later.
+    pub(super) fn leave_written(&self, core: &Arc<Core>, outcome: Result<T>) {
+        let outcome = outcome.map_err(|error| {
+            let core = error.is_of_a_write().then(|| core.clone());
+            Failure(Some(error), core)
+        });
+        self.put(|| outcome);
+    }
+
+    fn put(&self, answer: impl FnOnce() -> Result<T, Failure>) {
         let mut mailbox = self.0.lock();
         if !mailbox.closed {
             mailbox.answer = Some(answer());
@@ -63,14 +96,9 @@ impl<T> Receiver<T> {
             let mut waker = Some(context.waker().clone());
             let mut mailbox = self.0.lock();
             if mailbox.closed {
-                let lost = || {
-                    Err(Error::io(
-                        IoOp::Spawn,
-                        None,
-                        io::Error::other("the work panicked"),
-                    ))
-                };
-                return Poll::Ready(mailbox.answer.take().unwrap_or_else(lost));
+                let lost = || Error::io(IoOp::Spawn, None, io::Error::other("the work panicked"));
+                let answer = mailbox.answer.take().ok_or_else(lost)?;
+                return Poll::Ready(answer.map_err(Failure::deliver));
             }
             std::mem::swap(&mut mailbox.waker, &mut waker);
             drop(mailbox);

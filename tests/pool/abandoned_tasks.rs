@@ -1,7 +1,8 @@
 //! Futures that are left unpolled, or dropped where the pool is at work.
 
+use std::io::ErrorKind;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Barrier, Mutex};
 use std::task::{Context, Poll, Wake};
 
 use pagepool::{Error, OwnedReadGuard, OwnedWriteGuard, Result};
@@ -193,5 +194,49 @@ fn a_new_page_whose_task_is_dropped_under_a_lock_frees_its_frame() -> Result<()>
         drop(go);
     });
     assert_eq!((pool.free_frames(), pool.main_file().page_count()?), (2, 3));
+    Ok(())
+}
+
+#[test]
+fn a_failed_write_whose_future_is_dropped_is_reported_later() -> Result<()> {
+    type Call = Pin<Box<dyn Future<Output = Result<()>>>>;
+    fn erased<T>(future: impl Future<Output = Result<T>> + 'static) -> Call {
+        Box::pin(async { future.await.map(drop) })
+    }
+    let calls: [fn(&Rig) -> Call; 4] = [
+        |pool| erased(pool.flush_async(id(0))),
+        |pool| erased(pool.checkpoint_async()),
+        |pool| erased(pool.read_async(id(1))),
+        |pool| erased(pool.new_page_async()),
+    ];
+    for (call, is_answered) in calls.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        let (pool, meeting) = (Rig::new(1, 1, 2), Arc::new(Barrier::new(2)));
+        pool.set(0, 7)?;
+        let write = meeting.clone();
+        let _ = (pool.disk).fault_nth(0, Fault::Fail(ErrorKind::Other), move |call| {
+            if call.op == Op::Write {
+                write.wait();
+                write.wait();
+            }
+            call.op == Op::Write
+        });
+        let task = Task::waiting(call(&pool));
+        meeting.wait();
+        pool.disk.heal();
+        let task = is_answered.then_some(task);
+        meeting.wait();
+        task.inspect(Task::await_wake);
+
+        // This one takes the report, and must put it back.
+        let mut report = Ok(());
+        eventually("it is reported", || {
+            Task::waiting(pool.flush_all_async()).await_wake();
+            report = pool.flush_all();
+            report.is_err()
+        });
+        assert_fails!(report, Error::Background(cause) if matches!(*cause, Error::Io { .. }));
+        pool.checkpoint()?;
+        assert_eq!(pool.stored(0), 7);
+    }
     Ok(())
 }
