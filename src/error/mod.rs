@@ -133,7 +133,7 @@ pub enum Error {
     },
 
     /// A write that no caller was waiting for failed earlier. Its pages stayed dirty, and the call
-    /// that reports this has done its own work in full.
+    /// that reports this has done its own work in full. The sync of a dropped future counts too.
     #[error("an earlier background write failed: {0}")]
     Background(Box<Error>),
 
@@ -165,20 +165,18 @@ impl Error {
         Self::Io { op, page, error }
     }
 
-    /// Whether it has left pages dirty. A failed sync is not among those: its file remembers it.
-    pub(crate) fn is_of_a_write(&self) -> bool {
-        match self {
-            Self::Io { op, .. } => [IoOp::Write, IoOp::Resize].contains(op),
-            other => matches!(other, Self::Log { .. } | Self::Background(_)),
-        }
+    /// Whether the storage or the log has failed, and not just the call.
+    pub(crate) fn is_of_io(&self) -> bool {
+        use Error::{Background, Io, Log, SyncFailed};
+        matches!(self, Io { .. } | Log { .. } | SyncFailed(_) | Background(_))
     }
 
     /// Whether it is of a write, or of the cut that ends one, after which a write to another place
     /// may succeed. A storage that does not answer fails them all, and slowly.
     pub(crate) fn may_be_of_one_place(&self) -> bool {
-        matches!(self, Self::Io { .. })
-            && self.is_of_a_write()
-            && self.io_kind() != io::ErrorKind::TimedOut
+        let is_write =
+            matches!(self, Self::Io { op, .. } if [IoOp::Write, IoOp::Resize].contains(op));
+        is_write && self.io_kind() != io::ErrorKind::TimedOut
     }
 
     fn io_kind(&self) -> io::ErrorKind {

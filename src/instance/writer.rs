@@ -289,10 +289,11 @@ impl Writer {
         self.unreported.lock().get_or_insert(error);
     }
 
-    /// `outcome`, unless that is a success and a failure is still to be reported. A new failure
-    /// stands for the old one.
+    /// `outcome`, unless that is a success and a failure is still to be reported. A new failure of
+    /// I/O stands for the old one.
     pub(crate) fn with_unreported(&self, outcome: Result<()>) -> Result<()> {
-        let earlier = self.unreported.lock().take();
+        let is_misuse = outcome.as_ref().is_err_and(|error| !error.is_of_io());
+        let earlier = self.unreported.lock().take_if(|_| !is_misuse);
         outcome.and(earlier.map_or(Ok(()), |error| Err(Error::Background(error.into()))))
     }
 }

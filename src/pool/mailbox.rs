@@ -62,7 +62,7 @@ impl<T> Sender<T> {
     /// The same for work that writes pages. A failed write that no task takes is reported later.
     pub(super) fn leave_written(&self, core: &Arc<Core>, outcome: Result<T>) {
         let outcome = outcome.map_err(|error| {
-            let core = error.is_of_a_write().then(|| core.clone());
+            let core = error.is_of_io().then(|| core.clone());
             Failure(Some(error), core)
         });
         self.put(|| outcome);

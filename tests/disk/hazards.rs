@@ -265,6 +265,16 @@ fn with_a_failed_victim(settings: pagepool::Builder) -> (BufferPool, FaultyDisk)
 }
 
 #[test]
+fn a_flush_that_fails_by_misuse_keeps_the_report_of_an_earlier_write() {
+    let (pool, _disk) = with_a_failed_victim(builder(8, false).policy(PolicyKind::Lru));
+    let guard = pool.write(8.into()).unwrap();
+    assert!(matches!(pool.flush_all(), Err(Error::WouldDeadlock(_))));
+    drop(guard);
+    assert!(matches!(pool.flush_all(), Err(Error::Background(_))));
+    pool.flush_all().unwrap();
+}
+
+#[test]
 fn a_failed_victim_is_tried_again_early_only_if_no_instance_has_another() {
     let settings = builder(4, false).instances(2).policy(PolicyKind::Lru);
     let (pool, disk) = faulty_pool(settings, 20);

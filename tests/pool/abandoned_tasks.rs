@@ -240,3 +240,21 @@ fn a_failed_write_whose_future_is_dropped_is_reported_later() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_dropped_save_is_reported_whichever_step_of_it_has_failed() -> Result<()> {
+    for step in [Op::Read, Op::Sync] {
+        let pool = Rig::checked(builder(4, 1), 1);
+        pool.set(0, 7)?;
+        // The page's own write fails, so the next save has to read its record.
+        let fault = Fault::Fail(ErrorKind::Other);
+        let _ = (pool.disk).fault_nth(0, fault, |it| it.op == Op::Write && it.len == PAGE);
+        pool.flush(id(0)).unwrap_err();
+        pool.disk.fail(step, ErrorKind::Other);
+        Task::waiting(pool.flush_async(id(0))).await_wake();
+        pool.disk.heal();
+        pool.discard(id(0))?;
+        assert_fails!(pool.flush_all(), Error::Background(_));
+    }
+    Ok(())
+}
