@@ -10,7 +10,7 @@ use crate::foreign::Foreign;
 use crate::instance::Core;
 use crate::sync::Mutex;
 
-/// An error on its way to a task. With a core, it is that of a write, which somebody must hear of.
+/// An error on its way to a task. With a core, it is a failure of I/O, which somebody must hear of.
 struct Failure(Option<Error>, Option<Arc<Core>>);
 
 impl Failure {
@@ -59,7 +59,7 @@ impl<T> Sender<T> {
         self.put(|| answer().map_err(|error| Failure(Some(error), None)));
     }
 
-    /// The same for work that writes pages. A failed write that no task takes is reported later.
+    /// The same for work that writes pages. Failed I/O that no task takes is reported later.
     pub(super) fn leave_written(&self, core: &Arc<Core>, outcome: Result<T>) {
         let outcome = outcome.map_err(|error| {
             let core = error.is_of_io().then(|| core.clone());
