@@ -41,5 +41,6 @@ mod read_mostly;
 mod read_only;
 mod refused_shrinks;
 mod resizing;
+mod stacked;
 mod wakers;
 mod warm_restart;

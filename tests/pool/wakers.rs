@@ -80,9 +80,9 @@ fn a_waker_does_not_wait_for_the_copy_that_its_own_thread_is_making() -> Result<
 type Write = Pin<Box<dyn Future<Output = Result<OwnedWriteGuard>> + Send>>;
 
 /// A task of an executor that has shut down: waking it drops it.
-struct Orphan(Mutex<Option<Write>>);
+struct Orphan<T>(Mutex<Option<T>>);
 
-impl Wake for Orphan {
+impl<T> Wake for Orphan<T> {
     fn wake(self: Arc<Self>) {
         drop(self.0.lock().unwrap().take());
     }
@@ -164,21 +164,12 @@ impl io::Write for SlowWriter {
     }
 }
 
-/// Drops a value as it is woken.
-struct Owner<T>(Mutex<Option<T>>);
-
-impl<T> Wake for Owner<T> {
-    fn wake(self: Arc<Self>) {
-        drop(self.0.lock().unwrap().take());
-    }
-}
-
 #[test]
 fn a_recording_that_another_pools_waker_drops_does_not_wait_for_its_writer() -> Result<()> {
     let (recorded, other) = (Rig::new(1, 1, 1), Rig::new(1, 1, 1));
     let meeting = Arc::new(Barrier::new(2));
     let recording = recorded.record(SlowWriter(Some(meeting.clone())))?;
-    let waker = Arc::new(Owner(Mutex::new(Some(recording)))).into();
+    let waker = Arc::new(Orphan(Mutex::new(Some(recording)))).into();
     let (holder, mut read) = (other.write(id(0))?, Box::pin(other.read_async(id(0))));
     assert!((read.as_mut().poll(&mut Context::from_waker(&waker))).is_pending());
     drop(holder);

@@ -37,6 +37,8 @@ impl Call {
 pub enum Fault {
     /// Does nothing, and fails.
     Fail(ErrorKind),
+    /// The same with an error number of the system.
+    Os(i32),
     /// Moves at most this many bytes, and says so.
     Short(usize),
     /// Moves at most this many bytes, and fails.
@@ -132,6 +134,7 @@ impl FaultyDisk {
             None => action(len),
             Some(Fault::Short(limit)) => action(len.min(limit)),
             Some(Fault::Fail(kind)) => Err(kind.into()),
+            Some(Fault::Os(code)) => Err(io::Error::from_raw_os_error(code)),
             Some(Fault::FailAfter(limit, kind)) => action(len.min(limit)).and(Err(kind.into())),
         }
     }
